@@ -26,6 +26,10 @@ class Estimate:
         llr: the evidence that each device is active, [F, N], prior included. ``active`` is ``llr > 0``.
         redone: bool [F], the frames on which a learned estimator failed and ``mm`` was used. None if it has no check.
         notes: what was assumed or went wrong, in words.
+        fit: [F], how well each frame's result explains its data. It is about 1 when all is well.
+        faults: those of ``notes`` that report a bad fit.
+        antenna_gains, dc_offset: complex [M], where they were estimated from the data.
+        frequency_offset: [F, N] in cycles per pilot symbol, likewise.
     """
 
     channels: Tensor
@@ -33,6 +37,11 @@ class Estimate:
     llr: Tensor
     redone: Tensor | None = None
     notes: tuple[str, ...] = ()
+    fit: Tensor | None = None
+    faults: tuple[str, ...] = ()
+    antenna_gains: Tensor | None = None
+    dc_offset: Tensor | None = None
+    frequency_offset: Tensor | None = None
 
 
 class Estimator(nn.Module):
