@@ -1,6 +1,7 @@
 """The one result type, and the base class that works through a capture a few frames at a time."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -58,7 +59,7 @@ class Estimator(nn.Module):
         super().__init__()
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
-        """Estimate a few frames. ``pilots`` is shared by all frames of a call, and caches what depends on D and g."""
+        """Estimate a few frames. ``pilots`` caches what depends on D and g, for all frames that share them."""
         raise NotImplementedError
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
@@ -66,7 +67,12 @@ class Estimator(nn.Module):
         yield self(capture)
 
     def forward(self, capture: Capture) -> Estimate:
-        pilots = pilots_of(capture)
+        # Half precision would cost several dB, and the FFTs do not take it.
+        with nullcontext() if capture.R.is_meta else torch.autocast(capture.R.device.type, enabled=False):
+            return self._in_chunks(capture)
+
+    def _in_chunks(self, capture: Capture) -> Estimate:
+        shared = None if capture.pilots_vary else pilots_of(capture)
         size = max(1, _CHUNK_ENTRIES // (capture.antennas * (capture.devices + capture.pilot_length)))
         size *= 1 if capture.R.is_cpu else _ACCELERATOR_FACTOR
         size = -(-capture.frames // -(-capture.frames // size))  # equal chunks
@@ -75,7 +81,8 @@ class Estimator(nn.Module):
         channels = capture.R.new_empty(capture.frames, capture.devices, capture.antennas).mT
         active, llr, redone = [], [], []
         for start in range(0, capture.frames, size):
-            part = self.solve(capture.select(slice(start, start + size)), pilots)
+            chunk = capture.select(slice(start, start + size))
+            part = self.solve(chunk, shared or pilots_of(chunk))
             if size >= capture.frames:
                 return part
             channels[start : start + size] = part.channels
@@ -86,4 +93,4 @@ class Estimator(nn.Module):
 
 
 def pilots_of(capture: Capture) -> Pilots:
-    return Pilots(capture.D.T[None], capture.g)
+    return Pilots(capture.D.mT if capture.D.ndim == 3 else capture.D.T[None], capture.g)

@@ -7,7 +7,7 @@ from unfolded_mm.estimators.base import Estimate, pilots_of
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2, to_complex
+from unfolded_mm.system.planes import abs2, energy, to_planes
 
 # The noise and the gain are common to all frames, so a few frames suffice.
 _FRAMES, _ROUNDS, _SETTLED = 16, 6, 0.1
@@ -52,7 +52,7 @@ def calibrate(capture: Capture) -> Capture:
 
 
 def _detected_power(capture: Capture, estimate: Estimate) -> Tensor:
-    return estimate.active.double() @ capture.received_powers()
+    return (estimate.active * capture.received_powers()).sum(1)
 
 
 def _input_power(capture: Capture, estimate: Estimate) -> Tensor:
@@ -62,8 +62,8 @@ def _input_power(capture: Capture, estimate: Estimate) -> Tensor:
 def _noise_var(capture: Capture, estimate: Estimate) -> Tensor:
     """The residual's power per degree of freedom left, less the quantisation noise."""
     problem = Problem.of(capture, pilots_of(capture))
-    rows = estimate.channels.mT * problem.snr[:, 0].sqrt()
-    residual = abs2(to_complex(problem.observation) - problem.pilots.matrix @ rows).sum((1, 2))
+    rows = problem.rows(estimate.channels)
+    residual = energy(problem.weighted(problem.observation - to_planes(problem.pilots.matrix @ rows)))
     # An entry far above the noise takes one degree of freedom, and one shrunk far below it takes none.
     entries = abs2(problem.grid.analyse(rows))
     samples = capture.antennas * capture.pilot_length

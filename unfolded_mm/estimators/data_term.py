@@ -24,10 +24,10 @@ class DataTerm(Protocol):
 
 
 class BussgangTerm:
-    """The paper's Gaussian likelihood, ||z - A x U^T||^2.
+    """The paper's Gaussian likelihood, ||z - A x U^T||^2, with each antenna weighted by its noise.
 
-    A unitary U drops out once z is taken to the angular domain. Any other is applied to the devices or to the pilot
-    symbols, whichever are fewer.
+    With equal weights a unitary U drops out once z is taken to the angular domain. Otherwise U is applied to the
+    devices or to the pilot symbols, whichever are fewer.
 
     Args:
         from_zero: the first y will be zero, so its prediction need not be worked out.
@@ -35,9 +35,16 @@ class BussgangTerm:
 
     def __init__(self, problem: Problem, from_zero: bool = False) -> None:
         self.operator, self._grid = problem.pilots.operator, problem.grid
-        self._observation = self._grid.to_angles(problem.observation) if self._grid.unitary else problem.observation
+        self._weights = problem.weights
+        self._angular = self._grid.unitary and self._weights is None
+        self._observation = self._grid.to_angles(problem.observation) if self._angular else problem.observation
         self._normal: tuple[Tensor, Tensor] | None = None
         self._at_zero = from_zero
+
+    @property
+    def stiffness(self) -> Tensor | float:
+        """The factor by which the weights can raise the curvature, [F, 1, 1, 1]."""
+        return 1.0 if self._weights is None else self._weights.amax(-1, keepdim=True)
 
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """The paper's f - Omega_2 y."""
@@ -58,15 +65,17 @@ class BussgangTerm:
 
     def _to_angles(self, planes: Tensor) -> Tensor:
         """From the domain that the observation is kept in."""
-        return planes if self._grid.unitary else self._grid.to_angles(planes)
+        if self._angular:
+            return planes
+        return self._grid.to_angles(planes if self._weights is None else planes * self._weights)
 
     def _from_angles(self, planes: Tensor) -> Tensor:
-        return planes if self._grid.unitary else self._grid.to_antennas(planes)
+        return planes if self._angular else self._grid.to_antennas(planes)
 
 
 def residual(problem: Problem, operator: PilotOperator, x: Tensor) -> Tensor:
-    """z - A x U^T, [F, 2, T, M]."""
-    return problem.observation - operator.apply(problem.grid.to_antennas(x))
+    """z - A x U^T over each antenna's noise, [F, 2, T, M]."""
+    return problem.weighted(problem.observation - operator.apply(problem.grid.to_antennas(x)))
 
 
 def misfit(problem: Problem, operator: PilotOperator, x: Tensor) -> Tensor:

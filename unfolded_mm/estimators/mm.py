@@ -59,7 +59,7 @@ class MM(ClassicMM):
         data = InflatedTerm(problem)
         devices = WorkingSet(problem, data)
         curvature = problem.pilots.curvature
-        iterations = self.iterations or _default_iterations(curvature)
+        iterations = self.iterations or _default_iterations(curvature[:, None, None, None] * data.stiffness)
         tightened = {int(share * iterations) for share in _TIGHTENED} if self.prune else set()
         x = previous = problem.zeros()
         snr, stopped = problem.snr, x.new_zeros(len(x), dtype=torch.bool)
@@ -75,7 +75,7 @@ class MM(ClassicMM):
             prior = AnnealedPrior(
                 progress >= JUDGED, ramp_at(progress, x), snr, problem.log_odds, weak, problem.grid.norm
             )
-            update, shrinkage = self.layer(y, data, prior, 1 / curvature[:, None, None, None])
+            update, shrinkage = self.layer(y, data, prior, 1 / (curvature[:, None, None, None] * data.stiffness))
             devices.record(shrinkage.llr, ~stopped[:, None])
             if progress >= SETTLED:
                 update, stopped = self.stop(x, devices.mask(update), stopped, snr)

@@ -45,7 +45,7 @@ class PaperMM(ClassicMM):
     def iterates(self, problem: Problem) -> Iterator[Iterate]:
         data, prior = BussgangTerm(problem), self._prior(problem)
         devices = WorkingSet(problem, data)
-        step = problem.pilots.uniform_step[:, None, :, None]
+        step = problem.pilots.uniform_step[:, None, :, None] / data.stiffness
         x = problem.zeros()
         stopped = x.new_zeros(len(x), dtype=torch.bool)
         for index in range(self.iterations):

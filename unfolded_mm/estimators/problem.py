@@ -6,13 +6,17 @@ matched filter is 1, and the paper's epsilon and b are multiplied by ``scale``.
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.errors import EstimationWarning
+from unfolded_mm.estimators.base import Estimate, pilots_of
+from unfolded_mm.limits import check_bytes
+from unfolded_mm.system.antennas import OUTER_CELL, Antennas
 from unfolded_mm.system.bussgang import bussgang, distortion_covariance, with_centroids
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.grid import FourierGrid, Grid
@@ -24,8 +28,8 @@ from unfolded_mm.system.quantiser import look_up
 # Thermal noise is taken to be at least this share of the input power, so that a noise_var of 0 can be used.
 _LEAST_NOISE = 1e-10
 _LEAST_SNR = 1e-12
-# The outer ADC cells end this many standard deviations beyond the outer thresholds.
-_OUTER_CELL = 12.0
+# The most that an antenna counts for in a linear model, against a typical one. More would only slow the descent.
+MOST_WEIGHT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,10 @@ class Problem:
     Attributes:
         observation: Z = (R - offset) / k in the antenna domain, as planes [F, 2, T, M].
         noise_var: thermal plus quantisation noise of Z in the capture's units, float64 [F].
+        nudge: zeros like ``observation`` that carry its gradient with respect to a quantised R, if that is wanted.
+        antennas: what differs between antennas, if anything. Z then has their offsets and gains taken out.
+        precision: then the inverse of each antenna's noise, about 1 on average, [F, 1, 1, M].
+        weights: that with a cap, and a mean of 1: how much each antenna's squared residual counts.
     """
 
     capture: Capture
@@ -42,15 +50,29 @@ class Problem:
     grid: Grid
     observation: Tensor
     noise_var: Tensor
+    nudge: Tensor | None = None
+    antennas: Antennas | None = None
+    precision: Tensor | None = None
+    weights: Tensor | None = None
 
     @classmethod
-    def of(cls, capture: Capture, pilots: Pilots, grid: Grid | None = None, *, centroids: bool = True) -> "Problem":
+    def of(
+        cls,
+        capture: Capture,
+        pilots: Pilots,
+        grid: Grid | None = None,
+        *,
+        centroids: bool = True,
+        most_weight: float = MOST_WEIGHT,
+    ) -> "Problem":
         """With the diagonal form of the paper's Sigma.
 
         With ``centroids`` each sample stands for its cell's centroid, whatever level labels the cell. That changes
-        nothing for a matched Lloyd-Max quantiser, and lowers the noise of any other.
+        nothing for a matched Lloyd-Max quantiser, and lowers the noise of any other. Unlike antennas always use them.
         """
         grid = grid or FourierGrid(capture.array)
+        if not capture.antennas_alike:
+            return cls._of_unlike_antennas(capture, pilots, grid, most_weight)
         real, noise_var = capture.R.real.dtype, thermal_noise(capture)
         if capture.quantiser is None or capture.cells is None:
             return cls(capture, pilots, grid, _samples(capture) * _column(noise_var.rsqrt().to(real)), noise_var)
@@ -59,27 +81,51 @@ class Problem:
         noise_var = noise_var + distortion / gain.square()
         factor = 1 / (gain * noise_var.sqrt())
         observation = look_up(((quantiser.levels - offset[:, None]) * factor[:, None]).to(real), capture.cells)
-        if capture.R.requires_grad:
-            # A table has no slope, so the gradient is that of Z = R / k.
-            samples = _samples(capture)
-            observation = observation + (samples - samples.detach()) * _column(factor.to(real))
-        return cls(capture, pilots, grid, observation, noise_var)
+        if not capture.R.requires_grad:
+            return cls(capture, pilots, grid, observation, noise_var)
+        # A table has no slope, so the gradient is that of Z = R / k, with the k of R's own levels.
+        slope = 1 / (bussgang(capture.quantiser, capture.input_power).gain * noise_var.sqrt())
+        nudge = _change(capture) * _column(slope.to(real))
+        return cls(capture, pilots, grid, observation + nudge, noise_var, nudge)
+
+    @classmethod
+    def _of_unlike_antennas(cls, capture: Capture, pilots: Pilots, grid: Grid, most_weight: float) -> "Problem":
+        antennas = Antennas.of(capture, thermal_noise(capture))
+        observation, noise = antennas.linear()
+        noise_var = _typical(noise, most_weight)
+        unit, nudge = _column(noise_var.rsqrt()).to(observation), None
+        if capture.R.requires_grad and capture.cells is not None:
+            nudge = antennas.ahead(_change(capture) * antennas.slope().to(unit)) * unit
+        observation = observation * unit if nudge is None else observation * unit + nudge
+        precision = (_column(noise_var) / noise).to(unit)
+        weights = precision.clamp_max(most_weight)
+        return cls(capture, pilots, grid, observation, noise_var, nudge, antennas, precision, weights)
 
     @classmethod
     def whitened(cls, capture: Capture, grid: Grid, *, centroids: bool = True) -> "Problem":
         """With the full Sigma, which is a T x T matrix kron I. Whitening by it gives each frame pilots of its own."""
-        symbols = capture.D.T.to(torch.complex128)
+        if not capture.antennas_alike:
+            message = "covariance=full needs antennas that are alike, so the diagonal form is used"
+            warnings.warn(message, EstimationWarning, stacklevel=2)
+            return cls.of(capture, pilots_of(capture), grid)
+        # The Hermite series holds about 30 real matrices at its peak.
+        size = 30 * 8 * capture.frames * capture.pilot_length**2
+        check_bytes(f"covariance=full with {capture.pilot_length} pilot symbols", size, "use covariance=diagonal")
+        symbols = capture.D.mT.to(torch.complex128)
         identity = torch.eye(capture.pilot_length, dtype=symbols.dtype, device=symbols.device)
         noise = thermal_noise(capture)[:, None, None] * identity
         observation = capture.R.mT.to(symbols.dtype)
         if capture.quantiser is not None and capture.cells is not None:
             quantiser = with_centroids(capture.quantiser, capture.input_power) if centroids else capture.quantiser
             # The prior's covariance of Y, scaled to the power that the frame had.
-            signal = (capture.input_power - capture.noise_var).clamp_min(0) / capture.received_powers().sum()
-            covariance = signal[:, None, None] * ((symbols * capture.g) @ symbols.mH) + noise
+            signal = (capture.input_power - capture.noise_var).clamp_min(0) / capture.received_powers().sum(-1)
+            covariance = signal[:, None, None] * ((symbols * capture.g[..., None, :]) @ symbols.mH) + noise
             gain, offset, _ = bussgang(quantiser, covariance.diagonal(dim1=1, dim2=2).real)
             noise = noise + distortion_covariance(quantiser, covariance) / (gain[:, :, None] * gain[:, None, :])
             outputs = look_up(quantiser.levels, capture.cells)
+            if capture.R.requires_grad:
+                slopes = (bussgang(each, capture.input_power).gain for each in (quantiser, capture.quantiser))
+                outputs = outputs + _change(capture) * _column(torch.div(*slopes))
             observation = to_complex((outputs - offset[:, None, :, None]) / gain[:, None, :, None])
         root = torch.linalg.cholesky(noise)
         observation, symbols = (
@@ -105,20 +151,45 @@ class Problem:
     @cached_property
     def input_power(self) -> Tensor:
         """Mean |Y|^2, [F, 1, 1, 1]."""
+        if self.antennas is not None:
+            return _column((self.antennas.signal / self.noise_var).to(self.observation)) + self.thermal
         return _column((self.capture.input_power / self.noise_var).to(self.observation))
 
     @cached_property
     def thermal(self) -> Tensor:
         """The thermal share of the noise, [F, 1, 1, 1]."""
-        return _column((thermal_noise(self.capture) / self.noise_var).to(self.observation))
+        thermal = thermal_noise(self.capture) if self.antennas is None else _typical(self.antennas.thermal, MOST_WEIGHT)
+        return _column((thermal / self.noise_var).to(self.observation))
+
+    def weighted(self, residual: Tensor) -> Tensor:
+        """``residual`` [F, 2, T, M] scaled so that its energy is the weighted one."""
+        return residual if self.weights is None else residual * self.weights.sqrt()
+
+    def trust(self, variance: Tensor) -> Tensor | None:
+        """The best weights when the residual also holds signal of ``variance`` at every antenna."""
+        if self.precision is None:
+            return None
+        weights = self.precision / (1 + self.precision * variance)
+        return weights / weights.mean(-1, keepdim=True)
 
     @cached_property
     def cells(self) -> Cells | None:
-        """What the exact likelihood needs, or None if the capture is not quantised."""
+        """What the exact likelihood needs, or None if it is the linear model with equal noise."""
+        if self.antennas is not None:
+            unit = _column(self.noise_var.rsqrt())
+            centre, half_width = (side * unit.to(side) for side in self.antennas.bounds())
+            thermal, sign_power = (self.antennas.thermal * unit.square()).to(centre), None
+            if (
+                self.capture.unquantised is None
+                and self.capture.levels is not None
+                and self.capture.levels.shape[1] == 2
+            ):
+                sign_power = self.input_power
+            return Cells(centre, half_width, thermal, sign_power, self.antennas.phase)
         if self.capture.thresholds is None or self.capture.cells is None:
             return None
         thresholds = self.capture.thresholds
-        beyond = _OUTER_CELL * self.capture.input_power.sqrt()[:, None] + thresholds.abs().amax(1, keepdim=True)
+        beyond = OUTER_CELL * self.capture.input_power.sqrt()[:, None] + thresholds.abs().amax(1, keepdim=True)
         edges = torch.cat((-beyond, thresholds, beyond), dim=1) / self.noise_var.sqrt()[:, None]
         index = self.capture.cells.long()
         centre = look_up(((edges[:, 1:] + edges[:, :-1]) / 2).to(self.observation), index)
@@ -141,6 +212,8 @@ class Problem:
         ``devices`` [F, K] says whose rows they are if some devices have none.
         """
         gain = self.snr[:, 0].rsqrt()
+        if self.capture.antenna_gains is not None:
+            rows = rows * self.capture.antenna_gains
         if devices is None:
             channels = rows * gain
         else:
@@ -151,6 +224,15 @@ class Problem:
         llr = torch.where(self.pilots.energy > 0, llr, self.log_odds)
         return Estimate(channels.mT, llr > 0, llr)
 
+    def rows(self, channels: Tensor) -> Tensor:
+        """The inverse of ``estimate``: from ``channels`` [F, M, N] to rows [F, N, M], zero at a dead antenna."""
+        return self.ahead_of_gains(channels.mT * self.snr[:, 0].sqrt())
+
+    def ahead_of_gains(self, values: Tensor) -> Tensor:
+        """Complex ``values`` [..., M] over the antennas' gains."""
+        gains = self.capture.antenna_gains
+        return values if gains is None else values * (gains != 0) / torch.where(gains != 0, gains, 1)
+
 
 def thermal_noise(capture: Capture) -> Tensor:
     return capture.noise_var.maximum(_LEAST_NOISE * capture.input_power)
@@ -158,6 +240,21 @@ def thermal_noise(capture: Capture) -> Tensor:
 
 def _samples(capture: Capture) -> Tensor:
     return to_planes(capture.R.mT).contiguous()
+
+
+def _change(capture: Capture) -> Tensor:
+    """Zeros with the gradient of R, as planes."""
+    samples = _samples(capture)
+    return samples - samples.detach()
+
+
+def _typical(noise: Tensor, most_weight: float) -> Tensor:
+    """The harmonic mean [F] of ``noise`` [F, 1, 1, M], in which no antenna counts for more than ``most_weight``."""
+    precision = noise.reciprocal().flatten(1)
+    mean = precision.mean(1, keepdim=True)
+    for _ in range(24):
+        mean = precision.minimum(most_weight * mean).mean(1, keepdim=True)
+    return mean[:, 0].reciprocal()
 
 
 def _column(per_frame: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.limits import check_sizes
 from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.arrays import complex_tensor, real_tensor, real_vector
+from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, to_planes
 from unfolded_mm.system.quantiser import Quantiser
 from unfolded_mm.system.rays import Rays
@@ -18,7 +19,8 @@ from unfolded_mm.system.rays import Rays
 DEFAULT_ACTIVITY = 0.1
 # Until it is estimated from the data, unknown noise is taken to be this share of the input power.
 _NOISE_SHARE = 0.01
-_PER_FRAME = ("R", "noise_var", "input_power", "cells", "H", "s")
+_PER_FRAME = ("R", "noise_var", "input_power", "cells", "antenna_thresholds", "antenna_levels", "H", "s")
+_PER_ANTENNA = ("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised")
 
 
 class Capture:
@@ -28,8 +30,8 @@ class Capture:
 
     Args:
         R: the ADC output, complex [F, M, T] or [M, T].
-        D: the pilots, [N, T].
-        g: the gains, [N], or the paper's diagonal G. Equal gains are assumed without it.
+        D: the pilots, [N, T], or [F, N, T] if they change from frame to frame.
+        g: the gains, [N] or [F, N], or the paper's diagonal G. Equal gains are assumed without it.
         noise_var: the variance of the complex V, a scalar or [F]. It is estimated without it.
         activity_ratio: the prior probability that a device is active.
         thresholds: [L-1] or [F, L-1], in the units of Y. Without them the quantiser is inferred from R.
@@ -39,9 +41,16 @@ class Capture:
         s: the true activity, [F, N], for scoring and ``oracle``. Without it, it is read off ``H``.
         array: (rows, columns) of a planar array whose antenna m is row * columns + column.
         rays: the rays behind ``H``, for ``genie``.
+        antenna_gains: complex [M], by which each antenna multiplies the signal. Zero is a dead one. H includes them.
+        dc_offset: complex [M], added to Y.
+        antenna_noise_var: [M], in place of ``noise_var``, which then holds its mean.
+        antenna_thresholds, antenna_levels: [M, L-1] and [M, L], with or without a frame axis, in place of
+            ``thresholds`` and ``levels``. An antenna with fewer bits pads both with +inf.
+        unquantised: bool [M], the antennas whose rows of R hold Y itself.
 
     Attributes:
         cells: the ADC cell of each sample, as planes [F, 2, T, M], or None if R is not quantised.
+        ray_gains: the true antenna gains, by which the ``rays`` are multiplied. Ground truth, for ``genie``.
         guessed: which of ``g``, ``noise_var`` and ``input_power`` hold a first guess that ``estimate`` refines.
         notes: what was assumed or inferred, in words.
     """
@@ -61,6 +70,12 @@ class Capture:
         s: Any = None,
         array: Any = None,
         rays: Rays | None = None,
+        antenna_gains: Any = None,
+        dc_offset: Any = None,
+        antenna_noise_var: Any = None,
+        antenna_thresholds: Any = None,
+        antenna_levels: Any = None,
+        unquantised: Any = None,
     ) -> None:
         self.R, self.D = _samples_and_pilots(R, D)
         check_sizes(self.frames, self.antennas, self.devices, self.pilot_length, self.R.element_size())
@@ -70,17 +85,33 @@ class Capture:
         self.guessed: frozenset[str] = frozenset()
         self.H, self.s = self._truth(H, s)
         self.rays = rays
+        self.ray_gains: Tensor | None = None
+
+        self.antenna_gains = self._per_antenna("antenna_gains", antenna_gains, self.R.dtype)
+        self.dc_offset = self._per_antenna("dc_offset", dc_offset, self.R.dtype)
+        self.antenna_noise_var = self._per_antenna("antenna_noise_var", antenna_noise_var, torch.float64)
+        self.unquantised = self._per_antenna("unquantised", unquantised, torch.bool)
+        if self.antenna_gains is not None and not self.antenna_gains.any():
+            raise InputError("antenna_gains is zero for every antenna: give at least one a gain, or leave it out")
 
         self.g = self._gains(g)
+        noise_var = self._mean_noise(noise_var)
         self.noise_var = self._per_frame("noise_var", 0.0 if noise_var is None else noise_var)
         self.input_power = self.expected_power() if input_power is None else self._per_frame("input_power", input_power)
         if (self.input_power == 0).any():
             raise InputError("input_power is zero: give the mean |Y|^2 at the ADC's input, or leave it out")
 
-        reading = read_adc(to_planes(self.R.detach().mT), thresholds, levels, self.input_power.detach())
-        self.quantiser = None if reading is None else reading.quantiser
-        self.cells = None if reading is None else reading.cells
-        self.notes += () if reading is None else tuple(reading.notes)
+        self.quantiser: Quantiser | None = None
+        self.cells: Tensor | None = None
+        self.antenna_thresholds: Tensor | None = None
+        self.antenna_levels: Tensor | None = None
+        if antenna_thresholds is None and antenna_levels is None:
+            self._read_shared_adc(thresholds, levels)
+        elif thresholds is None and levels is None:
+            tables = read_tables(self._samples(), antenna_thresholds, antenna_levels, self.unquantised)
+            self.antenna_thresholds, self.antenna_levels, self.cells = tables
+        else:
+            raise InputError("thresholds or levels is given with antenna_thresholds or antenna_levels: give one pair")
         if input_power is None:
             self._measure_power()
         if noise_var is None:
@@ -88,7 +119,7 @@ class Capture:
             self._guess("noise_var", "no noise_var given: it is estimated from the data")
         if g is None:
             signal = (self.input_power - self.noise_var).maximum(_NOISE_SHARE * self.input_power).mean()
-            self.g = self.g * signal / (self.activity_ratio * self.received_powers().sum())
+            self.g = self.g * signal / (self.activity_ratio * self.received_powers().sum(-1).mean())
             self._guess("g", "no g given: equal gains are assumed, at the level that the data show")
 
     @property
@@ -105,7 +136,17 @@ class Capture:
 
     @property
     def devices(self) -> int:
-        return self.D.shape[0]
+        return self.D.shape[-2]
+
+    @property
+    def pilots_vary(self) -> bool:
+        """Whether D or g has a frame axis."""
+        return self.D.ndim == 3 or self.g.ndim == 2
+
+    @property
+    def antennas_alike(self) -> bool:
+        """Whether nothing is stated of single antennas."""
+        return all(getattr(self, name) is None for name in (*_PER_ANTENNA, "antenna_thresholds"))
 
     @property
     def thresholds(self) -> Tensor | None:
@@ -116,16 +157,21 @@ class Capture:
         return None if self.quantiser is None else self.quantiser.levels
 
     def received_powers(self) -> Tensor:
-        """What each device adds to mean |Y|^2 when it is active, [N]."""
-        return self.g * torch.linalg.vector_norm(self.D, dim=1).double().square() / self.pilot_length
+        """What each device adds to mean |Y|^2 when it is active, [N] or [F, N]."""
+        powers = self.g * torch.linalg.vector_norm(self.D, dim=-1).double().square() / self.pilot_length
+        return powers if self.antenna_gains is None else powers * abs2(self.antenna_gains).mean()
 
     def expected_power(self) -> Tensor:
         """The mean |Y|^2 of a frame of average activity, [F]."""
-        return self.activity_ratio * self.received_powers().sum() + self.noise_var
+        power = self.activity_ratio * self.received_powers().sum(-1) + self.noise_var
+        return power if self.dc_offset is None else power + abs2(self.dc_offset).mean()
 
     def select(self, frames: slice | Tensor) -> "Capture":
         """The frames picked by a slice, a mask or indices."""
         changes = {name: value[frames] for name in _PER_FRAME if (value := getattr(self, name)) is not None}
+        for name, shared_rank in (("D", 2), ("g", 1)):
+            if (value := getattr(self, name)).ndim > shared_rank:
+                changes[name] = value[frames]
         if self.quantiser is not None:
             changes["quantiser"] = Quantiser(self.quantiser.thresholds[frames], self.quantiser.levels[frames])
         if self.rays is not None:
@@ -135,7 +181,7 @@ class Capture:
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Capture":
         """A copy on another ``device``, or in the precision of ``dtype`` (real or complex)."""
         changes: dict[str, Any] = {}
-        for name in (*_PER_FRAME, "D", "g"):
+        for name in (*_PER_FRAME, *_PER_ANTENNA, "D", "g"):
             if (value := getattr(self, name)) is not None:
                 changes[name] = value.to(device, dtype.to_complex() if dtype and value.is_complex() else None)
         if self.quantiser is not None:
@@ -143,7 +189,7 @@ class Capture:
         return self.updated(**changes)
 
     def without_truth(self) -> "Capture":
-        return self.updated(H=None, s=None, rays=None)
+        return self.updated(H=None, s=None, rays=None, ray_gains=None)
 
     def updated(self, **attributes: Any) -> "Capture":
         """A shallow copy with some attributes replaced. They are not checked."""
@@ -153,21 +199,65 @@ class Capture:
 
     def __repr__(self) -> str:
         adc = "unquantised" if self.levels is None else f"{self.levels.shape[1]} levels"
+        if self.antenna_levels is not None:
+            adc = "a quantiser per antenna"
+        if self.cells is not None and self.unquantised is not None:
+            adc += f", {int(self.unquantised.sum())} antennas unquantised"
         return f"Capture(F={self.frames}, M={self.antennas}, N={self.devices}, T={self.pilot_length}, {adc})"
 
     def _per_frame(self, name: str, value: Any) -> Tensor:
         return real_vector(name, value, self.frames, "frame").to(self.R.device)
 
+    def _per_antenna(self, name: str, value: Any, dtype: torch.dtype) -> Tensor | None:
+        if value is None:
+            return None
+        values = complex_tensor(name, value) if dtype.is_complex else real_tensor(name, value)
+        if values.squeeze().ndim > 1 or values.numel() != self.antennas:
+            raise InputError(f"{name} has shape {list(values.shape)}: give one value per antenna ({self.antennas})")
+        if dtype == torch.bool and not ((values == 0) | (values == 1)).all():
+            raise InputError(f"{name} holds values other than 0 and 1: give one flag per antenna")
+        if dtype.is_floating_point:
+            values = real_vector(name, values, self.antennas, "antenna")
+        return values.flatten().to(self.R.device, dtype)
+
+    def _mean_noise(self, noise_var: Any) -> Any:
+        if self.antenna_noise_var is None:
+            return noise_var
+        mean = self.antenna_noise_var.mean()
+        if noise_var is not None and not torch.allclose(real_tensor("noise_var", noise_var).to(mean), mean, 1e-4, 0):
+            self.notes += ("noise_var is not the mean of antenna_noise_var, which is used in its place",)
+        return mean
+
     def _gains(self, g: Any) -> Tensor:
         gains = real_tensor("g", 1.0 if g is None else g)
         if gains.shape == (self.devices, self.devices):
-            if gains.count_nonzero() > gains.diagonal().count_nonzero():
+            if gains.count_nonzero() == gains.diagonal().count_nonzero():
+                gains = gains.diagonal()
+            elif self.frames != self.devices:
                 raise InputError("g is a matrix with entries off its diagonal: give the N gains, or diag(g)")
-            gains = gains.diagonal()
-        gains = real_vector("g", gains, self.devices, "row of D").to(self.R.device)
-        if not (self.D.ne(0).any(1) & (gains > 0)).any():
+        if self.frames > 1 and gains.shape == (self.frames, self.devices):
+            gains = real_vector("g", gains.flatten(), gains.numel(), "frame and device").view(gains.shape)
+        else:
+            gains = real_vector("g", gains, self.devices, "row of D")
+        gains = gains.to(self.R.device)
+        if not (self.D.ne(0).any(-1) & (gains > 0)).any(-1).all():
             raise InputError("g or D is zero for every device: give at least one device a gain and a pilot")
         return gains
+
+    def _samples(self) -> Tensor:
+        return to_planes(self.R.detach().mT)
+
+    def _read_shared_adc(self, thresholds: Any, levels: Any) -> None:
+        samples = self._samples()
+        used = slice(None) if self.unquantised is None else ~self.unquantised
+        if not (quantised := samples[..., used]).numel():
+            return
+        if (reading := read_adc(quantised, thresholds, levels, self.input_power.detach())) is not None:
+            self.quantiser, self.cells = reading.quantiser, reading.cells
+            self.notes += tuple(reading.notes)
+            if self.unquantised is not None:
+                self.cells = reading.cells.new_zeros(samples.shape)
+                self.cells[..., used] = reading.cells
 
     def _truth(self, H: Any, s: Any) -> tuple[Tensor | None, Tensor | None]:
         channels = active = None
@@ -188,13 +278,20 @@ class Capture:
         return channels, present if active is None else active
 
     def _measure_power(self) -> None:
-        if self.quantiser is None or self.cells is None:
+        expected, power = self.input_power.detach(), None
+        if self.cells is None:
             measured = abs2(self.R.detach().to(torch.complex128)).mean((1, 2))
-            self.input_power = torch.where(measured > 0, measured, self.input_power)
+            power = torch.where(measured > 0, measured, self.input_power)
+        elif self.quantiser is None or self.unquantised is not None:
+            thresholds = self.antenna_thresholds if self.thresholds is None else self.thresholds[:, None]
+            assert thresholds is not None
+            power = measured_power(self._samples(), thresholds, self.cells, self.unquantised, expected)
         elif self.quantiser.thresholds.any():
-            self.input_power = fit_input_power(self.quantiser, self.cells, self.input_power.detach())
-        else:
+            power = fit_input_power(self.quantiser, self.cells, expected)
+        if power is None:
             self._guess("input_power", "no input_power given, and signs carry none: it is estimated from the gains")
+        else:
+            self.input_power = power
 
     def _guess(self, name: str, note: str) -> None:
         self.guessed |= {name}
@@ -205,9 +302,11 @@ def _samples_and_pilots(R: Any, D: Any) -> tuple[Tensor, Tensor]:
     samples, pilots = complex_tensor("R", R), complex_tensor("D", D)
     if samples.ndim not in (2, 3):
         raise InputError(f"R has shape {list(samples.shape)}: give [F, M, T] or [M, T]")
-    if pilots.ndim != 2:
-        raise InputError(f"D has shape {list(pilots.shape)}: give [N, T]")
-    if pilots.shape[1] != samples.shape[-1]:
+    if pilots.ndim == 3 and len(pilots) == 1:
+        pilots = pilots[0]
+    if pilots.ndim < 2 or pilots.shape[:-2] not in ((), samples.shape[:-2]):
+        raise InputError(f"D has shape {list(pilots.shape)}: give [N, T], or [F, N, T] with the frames of R")
+    if pilots.shape[-1] != samples.shape[-1]:
         raise InputError(
             f"D has shape {list(pilots.shape)} and R {list(samples.shape)}, so their pilot lengths differ: "
             "give D as [N, T] and R as [F, M, T]"

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_choice, check_number
+from unfolded_mm.limits import check_bytes
 from unfolded_mm.system.planes import to_complex, to_planes
 
 
@@ -72,6 +73,8 @@ class AngleGrid(Grid):
 
     def __init__(self, antennas: int, oversampling: float = 1.0) -> None:
         self.array, self.shape = (antennas,), (round(antennas * oversampling),)
+        # Building the matrix and taking its norm holds about six copies of it.
+        check_bytes(f"grid=angle with {antennas} antennas", 6 * 16 * antennas * self.size, "use grid=dft")
         sines = torch.linspace(-math.pi / 2, math.pi / 2, self.size, dtype=torch.float64).sin()
         matrix = torch.exp(-1j * math.pi * torch.arange(antennas, dtype=torch.float64)[:, None] * sines)
         spectral = float(torch.linalg.matrix_norm(matrix, 2))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.planes import energy
+from unfolded_mm.system.planes import energy, rotated
 
 # Beyond this many standard deviations from a cell, the tail is continued by its asymptote.
 # Together with _WIDE it keeps erfc and exp clear of float32's denormals, which are slow.
@@ -46,37 +46,48 @@ class Cells(NamedTuple):
     """The ADC cell of every real sample, as planes [F, 2, T, M].
 
     Attributes:
-        thermal: the thermal noise variance, [F, 1, 1, 1].
+        thermal: the thermal noise variance, [F, 1, 1, M or 1].
         sign_power: at 1 bit, mean |Y|^2 of the frames whose threshold is zero, and zero for any others.
+        phase: complex [M], by which each antenna turns the signal before its ADC.
     """
 
     centre: Tensor
     half_width: Tensor
     thermal: Tensor
     sign_power: Tensor | None
+    phase: Tensor | None = None
+
+    def derivatives(self, prediction: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        """``truncated_gaussian`` for an ADC input that is CN(``prediction``, ``spread``), but for ``phase``."""
+        if self.phase is None:
+            return truncated_gaussian(self.centre - prediction, self.half_width, spread)
+        score, information = truncated_gaussian(self.centre - rotated(prediction, self.phase), self.half_width, spread)
+        return rotated(score, self.phase.conj()), information
 
     def linearise(self, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The Gaussian observation that says what the cells do, given a ``prediction`` of the noiseless signal.
 
         This is the extrinsic message of expectation propagation, with one variance per frame. From a prediction of
-        zero it reproduces Bussgang's model; the better the prediction, the less noise is left.
+        zero it reproduces Bussgang's model; the better the prediction, the less noise is left. Each
+        sample counts by its own information, so an antenna with less noise or a finer ADC counts for more.
 
         Returns:
             The observation, and its noise variance [F, 1, 1, 1].
         """
-        spread = variance + self.thermal
+        thermal = self.thermal.amin(-1, keepdim=True)
+        spread = variance + thermal
         if self.sign_power is not None:
             # Signs cannot stop the prediction's scale from drifting, so the known power has to.
             wanted = (self.sign_power - spread).clamp_min(0) + 1e-6
             pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(0.7, 1.2)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
-        score, information = truncated_gaussian(self.centre - prediction, self.half_width, spread)
+        score, information = self.derivatives(prediction, variance + self.thermal)
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power
         # is the larger, and dividing by that keeps the observation from overshooting.
         information = information.mean((1, 2, 3), keepdim=True).maximum(_mean_power(score)).maximum(1e-4 / spread)
         noise = information.reciprocal()
-        return torch.addcmul(prediction, score, noise), (noise - variance).maximum(self.thermal)
+        return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
 
 
 def _mean_power(planes: Tensor) -> Tensor:

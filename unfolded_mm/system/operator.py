@@ -75,11 +75,19 @@ class Pilots:
     """
 
     def __init__(self, symbols: Tensor, gains: Tensor) -> None:
-        """From ``symbols`` [F or 1, T, N], the transpose of D, and ``gains`` [N]."""
+        """From ``symbols`` [F or 1, T, N], the transpose of D, and ``gains`` [N] or [F, N]."""
         norms = torch.linalg.vector_norm(symbols, dim=1).double()
         self.energy = norms.square() * gains
         heard = self.energy > 0
         self.matrix = symbols * (heard / torch.where(heard, norms, 1)).to(symbols.real.dtype)[:, None]
+
+    def select(self, frames: slice | Tensor) -> "Pilots":
+        """Those of some frames. Pilots that all frames share keep what they have cached."""
+        if len(self.matrix) == 1:
+            return self
+        other = object.__new__(Pilots)
+        other.matrix, other.energy = self.matrix[frames], self.energy[frames]
+        return other
 
     @cached_property
     def operator(self) -> PilotOperator:

@@ -15,6 +15,12 @@ def to_complex(planes: Tensor) -> Tensor:
     return torch.complex(*planes.unbind(1))
 
 
+def rotated(planes: Tensor, phase: Tensor) -> Tensor:
+    """Each column times its entry of the complex ``phase``."""
+    cosine, sine = phase.real.to(planes), phase.imag.to(planes)
+    return (planes * cosine).addcmul_(planes.flip(1), torch.stack((-sine, sine))[:, None])
+
+
 def power(planes: Tensor) -> Tensor:
     """|.|^2, shaped [F, 1, rows, columns]. Unlike ``abs`` it has a gradient at zero."""
     real, imag = planes.split(1, dim=1)

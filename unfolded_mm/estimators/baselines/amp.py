@@ -27,17 +27,28 @@ class AMP(Iterative):
         residual = observation
         for _ in range(self.iterations):
             # The residual's power is the state tau^2 of the state evolution.
-            noise = abs2(residual).mean((1, 2), keepdim=True).clamp_min(0.1)
+            noise = _state(problem, residual)
             u = x + pilots.mH @ residual
-            trust = _independence(residual)
+            trust = _independence(residual * noise.rsqrt())
             gain, llr = bernoulli_gaussian(abs2(u), noise, power, problem.log_odds, trust)
             belief = torch.sigmoid(llr.clamp(-40, 40))
             update = belief * gain * u
-            doubt = trust * belief * (1 - belief) * gain.square() / noise
-            echo = (belief * gain).sum(1, keepdim=True) * residual + residual @ (u.mH @ (doubt * u))
+            doubt = (u * (gain / noise)).mH @ (u * (trust * belief * (1 - belief) * gain))
+            echo = (belief * gain).sum(1, keepdim=True) * residual + residual @ doubt
             x = x.lerp(update, self.renewal)
             residual = residual.lerp(observation - pilots @ update + echo / symbols, self.renewal)
             yield update, llr
+
+
+def _state(problem: Problem, residual: Tensor) -> Tensor:
+    """The residual's power, [F, 1, M or 1]. Among unlike antennas, its excess over their noise is shared out."""
+    power = abs2(residual).mean(1, keepdim=True)
+    if problem.precision is None:
+        return power.mean(2, keepdim=True).clamp_min(0.1)
+    noise = problem.precision[:, 0].reciprocal()
+    weights = (noise + problem.input_power[:, 0]) ** -2
+    excess = ((power - noise) * weights).sum(2, keepdim=True) / weights.sum(2, keepdim=True)
+    return (noise + excess).maximum(0.5 * noise)
 
 
 def _independence(residual: Tensor) -> Tensor:

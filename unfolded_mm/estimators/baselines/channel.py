@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.likelihood import truncated_gaussian
 from unfolded_mm.system.planes import abs2, to_complex, to_planes
 
 
@@ -18,11 +17,11 @@ def output_step(problem: Problem, prediction: Tensor, variance: Tensor) -> tuple
     Returns:
         The score (posterior mean - prediction) / variance, and its negative slope, both [F, T, M].
     """
-    spread = variance + problem.thermal[:, 0]
-    if problem.cells is None:
-        return (to_complex(problem.observation) - prediction) / spread, (1 / spread).expand(prediction.shape)
     cells = problem.cells
-    score, information = truncated_gaussian(cells.centre - to_planes(prediction), cells.half_width, spread[:, None])
+    spread = variance + (problem.thermal if cells is None else cells.thermal)[:, 0]
+    if cells is None:
+        return (to_complex(problem.observation) - prediction) / spread, (1 / spread).expand(prediction.shape)
+    score, information = cells.derivatives(to_planes(prediction), spread[:, None])
     return to_complex(score), torch.maximum(information.mean(1), 1e-6 / spread)
 
 

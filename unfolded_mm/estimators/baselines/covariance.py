@@ -42,15 +42,19 @@ class Covariance(Estimator):
     @torch.no_grad()
     def powers(self, problem: Problem) -> Tensor:
         """The gamma >= 0 [F, N] that minimises log det(S) + tr(S^-1 sample covariance), S = A diag(gamma) A^H + I."""
-        pilots = problem.pilots.matrix[0].T.to(torch.complex128).contiguous()
+        pilots = problem.pilots.matrix.permute(2, 0, 1).to(torch.complex128).contiguous()
         observation = to_complex(problem.observation).to(pilots.dtype)
+        inverse = torch.eye(pilots.shape[2], dtype=pilots.dtype, device=pilots.device).repeat(len(observation), 1, 1)
+        trust = problem.trust(problem.input_power - problem.thermal)
+        if trust is not None and problem.precision is not None:
+            observation = observation * trust[:, 0].sqrt()
+            inverse = inverse / (trust / problem.precision).mean(-1)
         sample = observation @ observation.mH / observation.shape[2]
-        inverse = torch.eye(len(sample[0]), dtype=pilots.dtype, device=pilots.device).repeat(len(sample), 1, 1)
         powers = sample.real.new_zeros(len(pilots), len(sample))
         for _ in range(self.iterations):
             for power, pilot in zip(powers, pilots, strict=True):
-                whitened = inverse @ pilot
-                leverage = (whitened @ pilot.conj()).real.clamp_min(1e-30)
+                whitened = inverse @ pilot[0] if len(pilot) == 1 else (inverse @ pilot[..., None])[..., 0]
+                leverage = torch.linalg.vecdot(pilot, whitened).real.clamp_min(1e-30)
                 seen = torch.linalg.vecdot(whitened, (sample @ whitened[..., None])[..., 0]).real
                 change = ((seen - leverage) / leverage.square()).maximum(-power)
                 if change.is_meta or change.any():

@@ -29,7 +29,7 @@ class Genie(Estimator):
         iterations: how often the quantiser is linearised again.
     """
 
-    needs = ("s", "rays")
+    needs = ("s", "rays", "ray_gains")
 
     def __init__(self, *, iterations: int = 10) -> None:
         super().__init__()
@@ -42,7 +42,8 @@ class Genie(Estimator):
         rows = capture.R.new_zeros(capture.frames, capture.devices, capture.antennas)
         for frame, active in enumerate(capture.s):
             if active.any():
-                single = Problem.of(capture.select(slice(frame, frame + 1)), pilots)
+                one = slice(frame, frame + 1)
+                single = Problem.of(capture.select(one), pilots.select(one))
                 rows[frame, active] = self._posterior_mean(single, active)
         problem = Problem.of(capture, pilots)
         return problem.estimate(rows, certain(capture.s, problem))
@@ -75,7 +76,13 @@ def _factors(problem: Problem, active: Tensor) -> tuple[Tensor, Tensor]:
         strengths = power.expand(-1, capture.antennas)
         return torch.diag_embed(strengths.sqrt()).to(capture.R), strengths
     rays = Rays(*(field[0] for field in capture.rays)).select(active)
-    values, vectors = torch.linalg.eigh(rays.covariance(capture.array, torch.complex128).to(power.device))
+    covariance = rays.covariance(capture.array, torch.complex128).to(power.device)
+    if capture.ray_gains is not None or capture.antenna_gains is not None:
+        # The part of the true gains that the capture's own leave over.
+        true = covariance.new_ones(capture.antennas) if capture.ray_gains is None else capture.ray_gains.to(covariance)
+        left = problem.ahead_of_gains(true)
+        covariance = left[:, None] * covariance * left.conj()
+    values, vectors = torch.linalg.eigh(covariance)
     strengths = (values.clamp_min(0) * power).to(power)
     rank = max(int((strengths > _NEGLIGIBLE).sum(1).max()), 1)
     return vectors[..., -rank:].to(capture.R) * strengths[:, None, -rank:].sqrt(), strengths[:, -rank:]

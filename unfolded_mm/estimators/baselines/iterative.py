@@ -13,7 +13,7 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import abs2, to_complex
+from unfolded_mm.system.planes import abs2, energy, to_planes
 
 # A frame that diverges is run again with this share of the step, at most this often.
 _SLOWER, _RETRIES = 0.4, 2
@@ -59,9 +59,8 @@ class Iterative(Estimator):
     def _run(self, problem: Problem, retries: int) -> tuple[Tensor, Tensor]:
         last = deque(self.states(problem), maxlen=2)
         rows, llr = last[-1]
-        observation = to_complex(problem.observation)
-        misfit = abs2(observation - problem.pilots.matrix @ rows).sum((1, 2))
-        failed = ~((misfit <= 1.01 * abs2(observation).sum((1, 2))) & llr.isfinite().all(1)[:, 0])
+        misfit = energy(problem.weighted(problem.observation - to_planes(problem.pilots.matrix @ rows)))
+        failed = ~((misfit <= 1.01 * energy(problem.weighted(problem.observation))) & llr.isfinite().all(1)[:, 0])
         if self.oscillation is not None and retries == _RETRIES:
             failed |= abs2(rows - last[0][0]).sum((1, 2)) > self.oscillation * rows.shape[2]
         if failed.is_meta or not failed.any():
@@ -69,7 +68,7 @@ class Iterative(Estimator):
         rows, llr = rows.clone(), llr.clone()
         if retries:
             slower = type(self)(iterations=2 * self.iterations, damping=1 - _SLOWER * self.renewal)
-            again = Problem.of(problem.capture.select(failed), problem.pilots)
+            again = Problem.of(problem.capture.select(failed), problem.pilots.select(failed))
             rows[failed], llr[failed] = slower._run(again, retries - 1)
         else:
             rows[failed], llr[failed] = 0, -abs(problem.log_odds)

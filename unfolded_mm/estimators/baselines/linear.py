@@ -14,6 +14,11 @@ def lmmse(problem: Problem, variances: Tensor) -> Tensor:
     """
     pilots = problem.pilots.matrix.to(torch.complex128)
     weighted = pilots * variances.double()[:, None]
-    covariance = weighted @ pilots.mH + torch.eye(pilots.shape[1], device=pilots.device)
     observation = to_complex(problem.observation)
+    if problem.precision is not None:
+        # Each antenna has its own noise in place of I, and one eigendecomposition serves them all.
+        values, vectors = torch.linalg.eigh(weighted @ pilots.mH)
+        solved = (vectors.mH @ observation.to(pilots.dtype)) / (values.relu()[..., None] + 1 / problem.precision[:, 0])
+        return (weighted.mH @ (vectors @ solved)).to(observation.dtype)
+    covariance = weighted @ pilots.mH + torch.eye(pilots.shape[1], device=pilots.device)
     return torch.cholesky_solve(weighted, torch.linalg.cholesky(covariance)).mH.to(observation.dtype) @ observation

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +21,14 @@ FIRST_FINE_LAYER = 2
 _STRONG = 1e4
 # The networks cannot overturn strong evidence, whatever they make of input unlike their training.
 _MOST_CORRECTION = 12.0
+# A device too weak to rise above the noise gives no evidence either way. At this SNR it gives half.
+_HALF_VISIBLE = 0.25
+# Logits stop here, short of denormals, and 1 - g stops at _LEAST_REST, which bounds what one strong entry costs.
+_SURE, _LEAST_REST = 20.0, 0.001
+# The gain grows with |u|, which adds about this much of g (1 - g) to the slope dx/du.
+_ADAPTING = 0.5
+# Learned values of about 1 stand for these.
+_LLR_UNIT, _BIAS_UNIT = 4.0, 0.1
 _DEVICE_FEATURES, _ENTRY_FEATURES, _DEVICE_WIDTH = 7, 8, 32
 
 
@@ -44,7 +53,7 @@ class Denoiser(nn.Module):
         """A correction to each device's log ratio, and a summary of the device for ``judge_entries``."""
         hidden = functional.silu(self.device_in(features) + self.layer_bias[layer].to(features))
         hidden = functional.silu(self.device_hidden(hidden))
-        return 4 * self.device_llr(hidden), hidden
+        return _LLR_UNIT * self.device_llr(hidden), hidden
 
     def judge_entries(self, features: Tensor, summary: Tensor) -> Tensor:
         """From [rows, features, G] to [rows, 3, G]: corrections to the gain, the slope and the evidence."""
@@ -56,6 +65,23 @@ class Denoiser(nn.Module):
             if linear is not self.entry_out:
                 hidden = hidden.relu_()
         return hidden
+
+
+class _Seen(NamedTuple):
+    """u against the noise.
+
+    Attributes:
+        precision: the inverse of the noise at each angle.
+        rho, smoothed, local: |u|^2 / noise; that under each kernel, [F K, kernels, G]; and log(b + the first).
+        visible, share: each device's nominal SNR, and the share of its evidence that counts.
+    """
+
+    precision: Tensor
+    rho: Tensor
+    smoothed: Tensor
+    local: Tensor
+    visible: Tensor
+    share: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,46 +111,62 @@ class PosteriorPrior:
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         assert noise is not None, "message passing measures the noise"
-        values, antennas = self.values, math.prod(self.grid.array)
         fine = self.denoiser is not None and self.layer >= FIRST_FINE_LAYER
+        seen = self._look(u, noise, fine)
+        logit = self._logit(seen)
+        gain = torch.sigmoid(logit)
+        evidence = self._evidence(seen, gain)
+        llr = _LLR_UNIT * evidence + self.values["bias"] + self.log_odds
+        adapting: Tensor | float = _ADAPTING
+        if self.denoiser is not None:
+            correction, summary = self.denoiser.judge_devices(self.layer, self._device_features(seen, gain, evidence))
+            if fine:
+                outputs = self.denoiser.judge_entries(self._entry_features(y, u, seen), summary)
+                to_logit, to_slope, to_llr = outputs.unflatten(0, (u.shape[0], 1, -1)).unbind(3)
+                gain = torch.add(logit, to_logit, alpha=2).clamp_(-_SURE, _SURE).sigmoid_()
+                adapting = to_slope + adapting
+                correction = correction + self._antennas**0.5 * to_llr.mean(-1, keepdim=True)
+            llr = llr + _MOST_CORRECTION * torch.tanh(correction / _MOST_CORRECTION)
+        gain = gain * torch.sigmoid(llr.clamp_min(-_SURE))
+        return Shrinkage(gain, llr, torch.addcmul(gain, gain * adapting, 1 - gain).relu_())
+
+    @property
+    def _antennas(self) -> int:
+        return math.prod(self.grid.array)
+
+    def _look(self, u: Tensor, noise: Tensor, fine: bool) -> _Seen:
         precision = noise.reciprocal()
         rho = power(u).mul_(precision).clamp_max_(_STRONG)
         smoothed = self._smoothed(rho, slice(2 if fine else 1))
-        local = torch.log(values["log_b"].exp() + smoothed[:, :1].reshape(rho.shape))
-
-        # A device too weak to rise above the noise gives no evidence either way.
+        local = torch.log(self.values["log_b"].exp() + smoothed[:, :1].reshape(rho.shape))
         visible = self.snr * precision.mean(-1, keepdim=True) / self.grid.norm
-        share = visible / (visible + 0.25)
-        offset = share.log() - functional.softplus(values["log_a"])
-        logit = torch.addcmul(offset, values["log_sharpness"].exp(), local).clamp_(-20, 20)
-        gain = torch.sigmoid(logit)
-        per_entry = torch.log(1.001 - gain).addcmul_(rho, gain).mean(-1, keepdim=True)
-        evidence = antennas * (per_entry - share * values["log_epsilon"].exp() + 0.1 * values["bias_per_angle"])
-        evidence = torch.asinh(values["log_temperature"].exp() * evidence / 4)
-        llr = 4 * evidence + values["bias"] + self.log_odds
+        return _Seen(precision, rho, smoothed, local, visible, visible / (visible + _HALF_VISIBLE))
 
-        adapting: Tensor | float = 0.5
-        if self.denoiser is not None:
-            mean_log = (rho.mean(-1, keepdim=True) + 0.01).log()
-            features = (
-                evidence / 2,
-                mean_log / 2,
-                torch.asinh(mean_log * antennas**0.5) / 2,
-                local.mean(-1, keepdim=True) - mean_log,
-                torch.asinh(gain.mean(-1, keepdim=True) * 10),
-                visible.log().clamp(-8, 12) / 4,
-                torch.tanh(self.llr / 8),
-            )
-            correction, summary = self.denoiser.judge_devices(self.layer, torch.cat((*features, self.context), dim=-1))
-            if fine:
-                entries = self._entry_features(y, u, precision, rho, smoothed)
-                outputs = self.denoiser.judge_entries(entries, summary).unflatten(0, (u.shape[0], 1, -1)).unbind(3)
-                gain = torch.add(logit, outputs[0], alpha=2).clamp_(-20, 20).sigmoid_()
-                adapting = outputs[1] + adapting
-                correction = correction + antennas**0.5 * outputs[2].mean(-1, keepdim=True)
-            llr = llr + _MOST_CORRECTION * torch.tanh(correction / _MOST_CORRECTION)
-        gain = gain * torch.sigmoid(llr.clamp_min(-20))
-        return Shrinkage(gain, llr, torch.addcmul(gain, gain * adapting, 1 - gain).relu_())
+    def _logit(self, seen: _Seen) -> Tensor:
+        """Of an active entry's gain g."""
+        offset = seen.share.log() - functional.softplus(self.values["log_a"])
+        return torch.addcmul(offset, self.values["log_sharpness"].exp(), seen.local).clamp_(-_SURE, _SURE)
+
+    def _evidence(self, seen: _Seen, gain: Tensor) -> Tensor:
+        """The sum of the entries' log ratios, compressed where it is large, in units of ``_LLR_UNIT``."""
+        values = self.values
+        per_entry = torch.log(1 + _LEAST_REST - gain).addcmul_(seen.rho, gain).mean(-1, keepdim=True)
+        per_entry = per_entry - seen.share * values["log_epsilon"].exp() + _BIAS_UNIT * values["bias_per_angle"]
+        return torch.asinh(values["log_temperature"].exp() * (self._antennas * per_entry) / _LLR_UNIT)
+
+    def _device_features(self, seen: _Seen, gain: Tensor, evidence: Tensor) -> Tensor:
+        """[F, 1, K, features]. The constants only bring each to a range of about +-2."""
+        mean_log = (seen.rho.mean(-1, keepdim=True) + 0.01).log()
+        features = (
+            evidence / 2,
+            mean_log / 2,  # the device's power over the noise
+            torch.asinh(mean_log * self._antennas**0.5) / 2,  # how significant that is
+            seen.local.mean(-1, keepdim=True) - mean_log,  # how uneven it is over the angles
+            torch.asinh(gain.mean(-1, keepdim=True) * 10),  # the share of the angles in use
+            seen.visible.log().clamp(-8, 12) / 4,
+            torch.tanh(self.llr / 8),
+        )
+        return torch.cat((*features, self.context), dim=-1)
 
     def _smoothed(self, entries: Tensor, kernels: slice) -> Tensor:
         rows = entries.reshape(-1, 1, entries.shape[-1])
@@ -132,8 +174,9 @@ class PosteriorPrior:
             return rows.expand(-1, len(KERNEL_WIDTHS[kernels]), -1)
         return self.smoother(rows, kernels)
 
-    def _entry_features(self, y: Tensor, u: Tensor, precision: Tensor, rho: Tensor, smoothed: Tensor) -> Tensor:
+    def _entry_features(self, y: Tensor, u: Tensor, seen: _Seen) -> Tensor:
         """Log powers over the noise, [F K, features, G]."""
+        precision, rho, smoothed = seen.precision, seen.rho, seen.smoothed
         # Tapering the array suppresses the leakage of strong rays into angles that hold nothing.
         tapered = abs2(self.grid.analyse(self.grid.synthesise(to_complex(u)) * _taper(self.grid, u)))[:, None]
         relative_noise = precision.mean(-1, keepdim=True) / precision

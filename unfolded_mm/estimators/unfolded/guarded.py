@@ -62,10 +62,11 @@ class Guarded(Estimator):
         estimate, failed, unsettled = self._run(capture, pilots, 1)
         if not failed.is_meta:
             if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
-                longer, failed_again, _ = self._run(capture.select(again), pilots, _REPEATS)
+                longer, failed_again, _ = self._run(capture.select(again), pilots.select(again), _REPEATS)
                 estimate, failed = _patched(estimate, again, longer), failed.index_put((again,), failed_again)
             if failed.any():
-                estimate = _patched(estimate, failed, self.fallback.solve(capture.select(failed), pilots))
+                redone = self.fallback.solve(capture.select(failed), pilots.select(failed))
+                estimate = _patched(estimate, failed, redone)
         return replace(estimate, redone=failed)
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
@@ -78,7 +79,7 @@ class Guarded(Estimator):
         with torch.no_grad():
             samples = capture.antennas * capture.pilot_length
             left = residual(problem, last.operator, last.x)
-            fit, of_zero = energy(left) / samples, energy(problem.observation) / samples
+            fit, of_zero = energy(left) / samples, energy(problem.weighted(problem.observation)) / samples
             failed = ~((fit <= 1.001 * of_zero) & last.llr.isfinite().all(1))
             if not fit.is_meta and (suspect := fit > _SUSPECT).any():
                 earlier = misfit(problem, halfway.operator, halfway.x) / samples

@@ -21,7 +21,8 @@ class ResidualTerm:
     def __init__(self, problem: Problem, message_passing: bool) -> None:
         self.operator = problem.pilots.operator
         self._problem, self._message_passing = problem, message_passing
-        self._observation = problem.observation
+        trust = problem.trust(problem.input_power - problem.thermal)
+        self._observation = problem.observation if trust is None else problem.observation * trust
         self._noise = torch.ones_like(problem.thermal)  # of the observation
         self._residual: Tensor | None = None
         self._target: Tensor | None = None  # y plus the residual's matched filter
@@ -62,6 +63,8 @@ class ResidualTerm:
             prediction = grid.to_antennas(self.operator.apply(y).addcmul_(self._echo, self._residual, value=-1))
             if self._variance is not None and self._problem.cells is not None:
                 observation, noise = self._problem.cells.linearise(prediction, self._variance)
+                if self._problem.nudge is not None:
+                    observation = observation + self._problem.nudge
                 renewal = self._values["observation_renewal"].sigmoid()
                 self._observation = self._observation.lerp(observation, renewal)
                 self._noise = self._noise.lerp(noise, renewal)

@@ -1,0 +1,178 @@
+"""The two ways to run the unfolded layer: each is a data term, a prior, a step and a rule for dropping devices."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.estimators.data_term import BussgangTerm, DataTerm
+from unfolded_mm.estimators.layer import Prior
+from unfolded_mm.estimators.prior import HierarchicalPrior, Shrinkage
+from unfolded_mm.estimators.problem import MOST_WEIGHT, Problem
+from unfolded_mm.estimators.unfolded.architecture import Architecture
+from unfolded_mm.estimators.unfolded.coupling import Smoother
+from unfolded_mm.estimators.unfolded.denoiser import Denoiser, PosteriorPrior
+from unfolded_mm.estimators.unfolded.residual import ResidualTerm
+from unfolded_mm.estimators.working_set import RULED_OUT
+
+# Before this layer the prediction is too poor for the exact likelihood to improve on Bussgang's.
+_FIRST_EXACT_LAYER = 2
+# While interference is high, an active device in a fade looks silent. So before this layer, message passing drops
+# only devices whose nominal power stands this far above the measured noise, or further with fewer antennas than
+# _ENOUGH_ANTENNAS, which give less evidence.
+_FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
+
+Values = dict[str, Tensor]
+
+
+class Rows(NamedTuple):
+    """What the stack holds for each device in play, [F, 1, K, .]."""
+
+    snr: Tensor
+    llr: Tensor
+    unit_step: Tensor
+    context: Tensor
+
+
+class Rule(ABC):
+    """What one run of a stack needs besides the MM layer.
+
+    Args:
+        read: a layer's parameters for a context.
+        frame_context: that of a device of mean gain, which the data term's parameters are read with.
+    """
+
+    data: DataTerm
+    # A learned gradient step leaves little room for an antenna to count for more than the others.
+    most_weight: ClassVar[float] = 1.2
+
+    def __init__(
+        self,
+        problem: Problem,
+        architecture: Architecture,
+        read: Callable[[int, Tensor], Values],
+        frame_context: Tensor,
+        smoother: Smoother | None,
+        denoiser: Denoiser | None,
+    ) -> None:
+        self.problem, self.architecture, self.read, self.frame_context = problem, architecture, read, frame_context
+        self.smoother, self.denoiser = smoother, denoiser
+        self.data = self.data_term()
+        self.ruled_out = RULED_OUT if architecture.prune else -math.inf
+
+    @abstractmethod
+    def data_term(self) -> DataTerm: ...
+
+    @abstractmethod
+    def unit_step(self) -> Tensor:
+        """The step that a learned scaling of 1 stands for, [F, 1, N, 1]."""
+
+    @abstractmethod
+    def prior(self, index: int, values: Values, rows: Rows) -> Prior: ...
+
+    @abstractmethod
+    def silent(self, index: int, rows: Rows) -> Tensor:
+        """The devices that layer ``index`` rules out, bool [F, 1, K, 1]."""
+
+    @abstractmethod
+    def verdict(self, x: Tensor, rows: Rows) -> Tensor:
+        """The log ratios that go with the last layer's ``x``."""
+
+    def prepare(self, index: int) -> None:  # noqa: B027
+        """Get the data term ready for layer ``index``."""
+
+    def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:  # noqa: B027
+        """Tell the data term what the layer did with its descent."""
+
+
+class Descent(Rule):
+    """The paper's: a gradient step on Bussgang's likelihood, and the hierarchical prior with its weights from y."""
+
+    def data_term(self) -> DataTerm:
+        return BussgangTerm(self.problem, from_zero=True)
+
+    def unit_step(self) -> Tensor:
+        pilots = self.problem.pilots
+        # A majoriser needs 1 / lambda_max, but the few active devices alone would allow nearly 1. Start between.
+        step = pilots.curvature.rsqrt()[:, None] if self.architecture.per_device else pilots.uniform_step
+        return step[:, None, :, None].expand_as(self.problem.snr).contiguous()
+
+    def prior(self, index: int, values: Values, rows: Rows) -> HierarchicalPrior:
+        problem = self.problem
+        if self.architecture.per_device:
+            # The slab has to span the noise and the signal, so b is measured between the two.
+            epsilon_unit, b_unit = torch.ones_like(rows.snr), rows.snr.sqrt()
+        else:
+            epsilon_unit = b_unit = rows.snr * problem.grid.norm
+        temperature = values["log_temperature"].exp()
+        return HierarchicalPrior(
+            epsilon=values["log_epsilon"].exp() * epsilon_unit,
+            a=values["log_a"].exp(),
+            b=values["log_b"].exp() * b_unit,
+            log_odds=problem.log_odds + values["bias"] + temperature * problem.grid.size * values["bias_per_angle"],
+            temperature=temperature,
+            coupling=None if self.smoother is None else self.smoother.smooth,
+        )
+
+    def silent(self, index: int, rows: Rows) -> Tensor:
+        # This prior judges y, and in the first layer that is zero for every device.
+        return (rows.llr < self.ruled_out) & (index > 0)
+
+    def verdict(self, x: Tensor, rows: Rows) -> Tensor:
+        last = self.architecture.layers
+        return self.prior(last, self.read(last, rows.context), rows).llr(x)
+
+
+class Relinearising(Rule):
+    """A rule whose data term can linearise the quantiser about the current prediction."""
+
+    data: ResidualTerm
+
+    def data_term(self) -> ResidualTerm:
+        return ResidualTerm(self.problem, self.architecture.message_passing)
+
+    def prepare(self, index: int) -> None:
+        exact = self.architecture.exact_likelihood and index >= _FIRST_EXACT_LAYER
+        self.data.prepare(self.read(index, self.frame_context), exact)
+
+
+class ExactDescent(Relinearising, Descent):
+    """The paper's prior with the exact likelihood."""
+
+
+class MessagePassing(Relinearising):
+    """Full steps with the residual's echo removed, and a prior that takes its weights from u."""
+
+    most_weight = MOST_WEIGHT
+
+    def unit_step(self) -> Tensor:
+        return torch.ones_like(self.problem.snr)
+
+    def prior(self, index: int, values: Values, rows: Rows) -> PosteriorPrior:
+        log_odds, grid = self.problem.log_odds, self.problem.grid
+        return PosteriorPrior(
+            index, values, rows.snr, rows.llr, rows.context, log_odds, grid, self.smoother, self.denoiser
+        )
+
+    def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:
+        assert shrinkage.slope is not None
+        self.data.expect_echo(shrinkage.slope * (step * values["log_echo"].exp()))
+
+    def silent(self, index: int, rows: Rows) -> Tensor:
+        silent = rows.llr < self.ruled_out
+        if index >= _FIRST_FREE_DROP:
+            return silent
+        clear = _CLEAR * max(1, _ENOUGH_ANTENNAS / self.problem.capture.antennas) ** 1.5
+        return silent & (rows.snr > clear * self.data.mean_noise())
+
+    def verdict(self, x: Tensor, rows: Rows) -> Tensor:
+        return rows.llr
+
+
+def rule_of(architecture: Architecture) -> type[Rule]:
+    if architecture.message_passing:
+        return MessagePassing
+    return ExactDescent if architecture.exact_likelihood else Descent

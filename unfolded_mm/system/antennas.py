@@ -1,0 +1,128 @@
+"""Antennas that are not alike: each with a gain, a DC offset, noise and an ADC of its own.
+
+All of that is part of the likelihood. Estimators see the signal ahead of the gains, where channels are sparse in angle.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.system.bussgang import bussgang, with_centroids
+from unfolded_mm.system.planes import abs2, rotated, to_planes
+from unfolded_mm.system.quantiser import Quantiser
+
+if TYPE_CHECKING:
+    from unfolded_mm.system.capture import Capture
+
+# A dead antenna is given this gain, relative to the others, which leaves it no weight and divides nothing by zero.
+_DEAD = 1e-4
+_LEAST_SIGNAL = 1e-3
+# The outer ADC cells end this many standard deviations beyond the outer thresholds.
+OUTER_CELL = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class Antennas:
+    """F frames with each antenna's offset taken off, and the size of its gain divided out. Float64 unless complex.
+
+    Attributes:
+        phase: of the gains, complex [M] of unit size, or None if there are no gains.
+        signal: the power ahead of the gains, [F].
+        thermal: the noise variance, [F, 1, 1, M].
+        samples: what an unquantised antenna gave, as planes [F, 2, T, M].
+        thresholds: [F, 2, M, L-1], padded with +inf. None if no antenna is quantised.
+        levels: [F, M or 1, L], in the units of R.
+        cells: each sample's index into them.
+        unquantised: bool [M].
+    """
+
+    phase: Tensor | None
+    signal: Tensor
+    thermal: Tensor
+    samples: Tensor
+    thresholds: Tensor | None
+    levels: Tensor | None
+    cells: Tensor | None
+    unquantised: Tensor
+
+    @classmethod
+    def of(cls, capture: "Capture", noise_var: Tensor) -> "Antennas":
+        """For the mean thermal noise ``noise_var`` [F]."""
+        size = profile = noise_var.new_ones(capture.antennas)
+        offset, phase = noise_var.new_zeros(1, 2, 1, capture.antennas), None
+        if capture.antenna_gains is not None:
+            size = abs2(capture.antenna_gains).double()
+            size, phase = size.maximum(_DEAD**2 * size.mean()).sqrt(), torch.exp(1j * capture.antenna_gains.angle())
+        if capture.dc_offset is not None:
+            offset = to_planes(capture.dc_offset[None, None]).double()
+        if capture.antenna_noise_var is not None and capture.antenna_noise_var.any():
+            profile = (capture.antenna_noise_var / capture.antenna_noise_var.mean()).clamp_min(_DEAD**2)
+        signal = capture.input_power - noise_var - 2 * offset.square().mean()
+        signal = signal.maximum(_LEAST_SIGNAL * capture.input_power) / size.square().mean()
+
+        samples = to_planes(capture.R.mT)
+        thresholds, levels = capture.antenna_thresholds, capture.antenna_levels
+        if capture.quantiser is not None:
+            thresholds, levels = capture.quantiser.thresholds[:, None], capture.quantiser.levels[:, None]
+        unquantised = capture.unquantised
+        return cls(
+            phase,
+            signal,
+            noise_var[:, None, None, None] * profile / size.square(),
+            (samples - offset.to(samples)) / size.to(samples),
+            None if thresholds is None else (thresholds[:, None] - offset.mT) / size[:, None],
+            levels,
+            capture.cells,
+            torch.full_like(size, thresholds is None, dtype=torch.bool) if unquantised is None else unquantised,
+        )
+
+    def linear(self) -> tuple[Tensor, Tensor]:
+        """Bussgang's model of each antenna: the observation [F, 2, T, M], and its noise variance [F, 1, 1, M]."""
+        if self.thresholds is None:
+            return self.ahead(self.samples), self.thermal
+        rows, (quantiser, power) = self.thresholds.shape[:3], self._by_row()
+        quantiser = with_centroids(quantiser, power)
+        gain, offset, _ = bussgang(quantiser, power)
+        # Centroids have a gain of 1 less their share of distortion. It is near 0 where an offset saturates the ADC.
+        gain = gain.clamp_min(1e-6)
+        values = self._look_up(((quantiser.levels - offset[:, None]) / gain[:, None]).unflatten(0, rows))
+        distortion = (power * (1 / gain - 1).relu()).view(rows).mean(1)[:, None, None]
+        observation = torch.where(self.unquantised, self.samples, values)
+        return self.ahead(observation), self.thermal + distortion * ~self.unquantised
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The centre and the half-width of each sample's cell, [F, 2, T, M]. An unquantised sample's has no width."""
+        samples = self.samples
+        if self.thresholds is None:
+            return samples, torch.zeros_like(samples)
+        reach = self.thresholds.nan_to_num(posinf=0).abs().amax(-1, keepdim=True)
+        beyond = OUTER_CELL * self._power().sqrt().mT + reach
+        edges = torch.cat((-beyond, self.thresholds.minimum(beyond), beyond), dim=-1)
+        centre, half_width = self._look_up((edges[..., 1:] + edges[..., :-1]) / 2), self._look_up(edges.diff() / 2)
+        return torch.where(self.unquantised, samples, centre), half_width * ~self.unquantised
+
+    def slope(self) -> Tensor:
+        """How far a quantised antenna's input moves, on average, for a unit change in R: [F, 2, 1, M]."""
+        gain = bussgang(*self._by_row()).gain.view(len(self.samples), 2, 1, -1)
+        return torch.where(self.unquantised | (gain < 1e-30), 0, 1 / gain)
+
+    def ahead(self, planes: Tensor) -> Tensor:
+        """``planes`` with the phases of the gains taken out."""
+        return planes if self.phase is None else rotated(planes, self.phase.conj())
+
+    def _power(self) -> Tensor:
+        return self.signal[:, None, None, None] + self.thermal
+
+    def _by_row(self) -> tuple[Quantiser, Tensor]:
+        """The quantiser and the input power of each frame, real part and antenna."""
+        assert self.thresholds is not None and self.levels is not None
+        rows = self.thresholds.shape[:3]
+        levels = self.levels.nan_to_num(posinf=0)[:, None].expand(*rows, -1).flatten(0, 2)
+        return Quantiser(self.thresholds.flatten(0, 2), levels), self._power()[:, 0].expand(rows).flatten()
+
+    def _look_up(self, table: Tensor) -> Tensor:
+        """From [F, 2, M, L] to [F, 2, T, M]."""
+        assert self.cells is not None
+        return table.to(self.samples).mT.gather(2, self.cells.long())

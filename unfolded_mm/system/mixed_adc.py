@@ -1,0 +1,106 @@
+"""Reading a receiver whose antennas have ADCs of their own, or none."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_mm.errors import InputError
+from unfolded_mm.limits import MAX_LEVELS
+from unfolded_mm.system.adc import fit_input_power
+from unfolded_mm.system.arrays import real_tensor
+from unfolded_mm.system.quantiser import Quantiser, count_below, look_up
+
+# A sample matches a level within this share of its antenna's smallest step.
+_MATCH = 1e-2
+
+
+class Tables(NamedTuple):
+    """A quantiser per frame and antenna, [F, M, L-1] and [F, M, L], and each sample's cell as planes [F, 2, T, M]."""
+
+    thresholds: Tensor
+    levels: Tensor
+    cells: Tensor
+
+
+def read_tables(samples: Tensor, thresholds: Any, levels: Any, unquantised: Tensor | None) -> Tables:
+    """Interpret ``samples``, planes [F, 2, T, M]. The rows of the tables for ``unquantised`` antennas are ignored."""
+    if thresholds is None or levels is None:
+        raise InputError("antenna_thresholds and antenna_levels go together: give both")
+    frames, antennas = len(samples), samples.shape[3]
+    used = samples.new_ones(antennas, dtype=torch.bool) if unquantised is None else ~unquantised
+    edges, labels = (
+        _table("antenna_thresholds", thresholds, samples, used),
+        _table("antenna_levels", levels, samples, used),
+    )
+    counts = labels.isfinite().sum(2)
+    wrong = ((counts != edges.isfinite().sum(2) + 1) | (counts < 2)) & used
+    if labels.shape[2] != edges.shape[2] + 1 or wrong.any():
+        raise InputError(
+            f"antenna_levels and antenna_thresholds do not match at antenna {int(wrong.any(0).long().argmax())}: give "
+            "each quantised antenna a threshold or more, and one more level than thresholds, and pad both with +inf"
+        )
+    values, table = _by_antenna(samples), labels.flatten(0, 1)
+    cells = count_below(values, (table[:, 1:] + table[:, :-1]) / 2)
+    allowed = _MATCH * table.diff().nan_to_num(torch.inf, torch.inf).amin(1) + 2e-7 * values.abs().amax(1)
+    stray = ((values - look_up(table.to(values), cells)).abs() > allowed[:, None]) & used.repeat(frames)[:, None]
+    if stray.any():
+        row, column = stray.nonzero()[0].tolist()
+        raise InputError(
+            f"R holds {float(values[row, column]):g} at antenna {row % antennas}, which is not among its "
+            "antenna_levels: give the levels that its ADC outputs, or mark it in unquantised"
+        )
+    return Tables(edges, labels, cells.view(frames, antennas, 2, -1).permute(0, 2, 3, 1).contiguous())
+
+
+def measured_power(
+    samples: Tensor, thresholds: Tensor, cells: Tensor, unquantised: Tensor | None, expected: Tensor
+) -> Tensor | None:
+    """Mean |Y|^2 of each frame, from the antennas that show it: all but those that give bare signs.
+
+    Args:
+        thresholds: [F, M or 1, L-1].
+        expected: [F], as for ``fit_input_power``.
+    """
+    frames, antennas = len(samples), samples.shape[3]
+    table = thresholds.expand(frames, antennas, -1).flatten(0, 1)
+    labels = table.new_zeros(len(table), table.shape[1] + 1)
+    power = fit_input_power(Quantiser(table, labels), _by_antenna(cells), expected.repeat_interleave(antennas))
+    power, shown = power.view(frames, antennas), table.nan_to_num(posinf=0).any(1).view(frames, antennas)
+    if unquantised is not None:
+        power, shown = torch.where(unquantised, 2 * samples.double().square().mean((1, 2)), power), shown | unquantised
+    if not shown.any(1).all():
+        return None
+    power = (power * shown).sum(1) / shown.sum(1)
+    return torch.where(power > 0, power, expected)
+
+
+def _by_antenna(planes: Tensor) -> Tensor:
+    """[F, 2, T, M] to [F M, 2 T]."""
+    return planes.permute(0, 3, 1, 2).flatten(0, 1).flatten(1)
+
+
+def _table(name: str, values: Any, samples: Tensor, used: Tensor) -> Tensor:
+    """``values`` as a checked [F, M, count] table that may end in +inf."""
+    frames, antennas = len(samples), samples.shape[3]
+    try:
+        array = np.asarray(values.numpy(force=True) if isinstance(values, Tensor) else values)
+        padding = np.isposinf(array)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{name} is not a rectangular array of real numbers: pad its shorter rows with +inf"
+        ) from error
+    if array.ndim not in (2, 3) or array.shape[:-1] not in ((antennas,), (1, antennas), (frames, antennas)):
+        raise InputError(
+            f"{name} has shape {list(array.shape)}: give a row for each of the {antennas} antennas, [M, L] or [F, M, L]"
+        )
+    if array.shape[-1] > MAX_LEVELS:
+        raise InputError(f"{name} has {array.shape[-1]} values per antenna: give up to {MAX_LEVELS}")
+    padding |= ~used.numpy(force=True)[:, None]
+    table = real_tensor(name, np.where(padding, 0, array)).masked_fill(torch.from_numpy(padding), torch.inf)
+    if not ((table[..., 1:] > table[..., :-1]) | table[..., 1:].isinf()).all():
+        raise InputError(
+            f"{name} must be strictly increasing along each row, with any +inf at the end: sort the values"
+        )
+    return table.to(samples.device).expand(frames, antennas, -1)
