@@ -22,3 +22,16 @@ scenario:
   thresholds: null  # of the custom quantiser, in standard deviations
   levels: null
   gain_control: frame  # or fixed
+  # An imperfect receiver; see Impairments for each key.
+  phase_error_deg: 0  # rms per antenna, or random
+  gain_error_db: 0  # rms per antenna
+  dead_antennas: 0
+  dc_offset_db: null  # over the input power
+  receiver_known: false  # whether captures state those gains and offsets
+  noise_spread_db: 0  # rms per antenna
+  frequency_offset_cycles: 0  # the most, over the pilot
+  power_error_db: 0  # rms per device and frame
+  interferers: 0
+  interferer_db: 0  # each, over a device
+  fine_antennas: 0  # these have fine_bits in place of bits
+  fine_bits: null

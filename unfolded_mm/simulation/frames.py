@@ -1,5 +1,7 @@
 """The frame generator: the paper's uplink signal model, Y = H diag(sqrt(g)) D + V, and its ADCs."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -11,6 +13,7 @@ from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import complex_normal, generator
 from unfolded_mm.system.arrays import complex_tensor
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.frequency import turns
 from unfolded_mm.system.planes import abs2
 from unfolded_mm.system.rays import Rays
 
@@ -57,32 +60,65 @@ def simulate(
     active = torch.from_numpy(activity_rng.random((frames, scenario.devices)) < scenario.activity)
     channels, rays = _draw_channels(channel_rng, scenario, active, dtype, keep_rays)
 
-    noise = complex_normal(noise_rng, frames, scenario.antennas, scenario.pilot_length).to(dtype)
     sent = (gains.sqrt()[:, None] * pilots).to(dtype)
+    expected = scenario.activity * float(abs2(sent).mean(1).sum()) + scenario.noise_var
+
+    # Each impairment has a stream of its own too, so the frames beneath it are those of a perfect receiver.
+    gain_rng, dc_rng, profile_rng, power_rng, frequency_rng, interferer_rng = cell_rng.spawn(6)
+    antenna_gains = scenario.draw_antenna_gains(gain_rng, scenario.antennas)
+    dc_offset = scenario.draw_dc_offset(dc_rng, scenario.antennas, expected)
+    profile = scenario.draw_noise_profile(profile_rng, scenario.antennas)
+    if (errors := scenario.draw_power_errors(power_rng, frames, scenario.devices)) is not None:
+        channels *= errors.sqrt()[:, None]
+        rays = rays and rays._replace(power=rays.power * errors[..., None])
+    if (
+        frequency := scenario.draw_frequencies(frequency_rng, frames, scenario.devices, scenario.pilot_length)
+    ) is not None:
+        sent = sent * turns(frequency, scenario.pilot_length).to(dtype)
+    if antenna_gains is not None:
+        channels *= antenna_gains[:, None]
+
+    noise = complex_normal(noise_rng, frames, scenario.antennas, scenario.pilot_length).to(dtype)
+    if profile is not None:
+        noise *= profile.sqrt()[:, None]
     received = noise.baddbmm_(channels, sent.expand(frames, -1, -1), beta=scenario.noise_var**0.5)
+    if scenario.interferers:
+        interference = _draw_interference(interferer_rng, scenario, frames)
+        received += interference if antenna_gains is None else interference * antenna_gains[:, None]
+    if dc_offset is not None:
+        received += dc_offset[:, None]
     input_power = abs2(received).mean((1, 2)).double()
 
-    quantiser = scenario.unit_quantiser()
-    if quantiser is not None:
-        expected = scenario.activity * float(abs2(sent).mean(1).sum()) + scenario.noise_var
-        quantiser = quantiser.scaled(
-            (input_power / 2) ** 0.5 if scenario.gain_control == "frame" else (expected / 2) ** 0.5
-        )
-        received = quantiser(received)
-    return Capture(
+    stated: dict[str, Any] = {}
+    if (quantiser := scenario.unit_quantiser()) is not None:
+        std = (input_power / 2) ** 0.5 if scenario.gain_control == "frame" else (expected / 2) ** 0.5
+        fine = scenario.fine_quantiser()
+        received, stated = scenario.digitise(received, quantiser.scaled(std), fine and fine.scaled(std))
+    if scenario.receiver_known:
+        stated |= {"antenna_gains": antenna_gains, "dc_offset": dc_offset}
+    capture = Capture(
         received,
         pilots,
         gains,
         scenario.noise_var,
         activity_ratio=scenario.activity,
-        thresholds=quantiser and quantiser.thresholds,
-        levels=quantiser and quantiser.levels,
         input_power=input_power,
         H=channels,
         s=active,
         array=scenario.array,
         rays=rays,
+        antenna_noise_var=None if profile is None else profile * scenario.noise_var,
+        **stated,
     )
+    return capture.updated(ray_gains=rays and antenna_gains)
+
+
+def _draw_interference(rng: np.random.Generator, scenario: Scenario, frames: int) -> torch.Tensor:
+    """[F, M, T], from transmitters with channels like the devices'."""
+    present = torch.ones(frames, scenario.interferers, dtype=torch.bool)
+    channels, _ = _draw_channels(rng, scenario, present, torch.complex64, False)
+    symbols = complex_normal(rng, *present.shape, scenario.pilot_length)
+    return channels @ symbols * 10 ** (scenario.interferer_db / 20)
 
 
 def _draw_channels(
@@ -90,7 +126,7 @@ def _draw_channels(
 ) -> tuple[torch.Tensor, Rays | None]:
     """H as [F, M, N], with channels drawn for the active devices alone, and their rays as [F, N, rays]."""
     model = scenario.channel_model()
-    channels = torch.zeros(len(active), scenario.antennas, scenario.devices, dtype=dtype)
+    channels = torch.zeros(len(active), scenario.antennas, active.shape[1], dtype=dtype)
     rays = None
     for block in active.nonzero().split(_LINKS_AT_ONCE):
         frame, device = block.unbind(1)

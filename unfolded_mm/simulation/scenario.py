@@ -10,6 +10,7 @@ from unfolded_mm.errors import InputError, check_choice, check_integer, check_nu
 from unfolded_mm.simulation import scm, tr38901
 from unfolded_mm.simulation.cell import POWER_CONTROL
 from unfolded_mm.simulation.channels import ChannelModel, FewClusters, Rician, Scm, rayleigh
+from unfolded_mm.simulation.impairments import Impairments
 from unfolded_mm.simulation.irregular import irregular
 from unfolded_mm.simulation.pilots import PILOTS
 from unfolded_mm.system.arrays import complex_tensor
@@ -19,8 +20,8 @@ CHANNELS = (*scm.SCENARIOS, "clusters", "rayleigh", "rician", "irregular", *tr38
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Scenario:
-    """The defaults are the paper's setting.
+class Scenario(Impairments):
+    """The defaults are the paper's setting. ``Impairments`` has the keys for an imperfect receiver.
 
     Attributes:
         antennas: M.
@@ -89,7 +90,7 @@ class Scenario:
         check_number("min_distance_m", self.min_distance_m, 0.1)
         check_number("radius_m", self.radius_m, self.min_distance_m, 1e7)
         check_choice("gain_control", self.gain_control, ("frame", "fixed"))
-        self.unit_quantiser()
+        self.check_impairments(self.antennas, self.unit_quantiser() is not None)
 
     @property
     def array(self) -> tuple[int, int]:
@@ -133,6 +134,11 @@ class Scenario:
         if self.bits is None or self.quantiser == "none":
             return None
         check_integer("bits (null for no quantiser)", self.bits, 1, MAX_BITS)
-        return (
-            Quantiser.uniform(self.bits, self.clip) if self.quantiser == "uniform" else Quantiser.lloyd_max(self.bits)
-        )
+        return self._of_kind(self.bits)
+
+    def fine_quantiser(self) -> Quantiser | None:
+        """The same for the ``fine_antennas``."""
+        return None if self.fine_bits is None else self._of_kind(self.fine_bits)
+
+    def _of_kind(self, bits: int) -> Quantiser:
+        return Quantiser.uniform(bits, self.clip) if self.quantiser == "uniform" else Quantiser.lloyd_max(bits)
