@@ -40,6 +40,17 @@ def complex_tensor(name: str, value: Any) -> Tensor:
     return tensor.to(tensor.dtype.to_complex())
 
 
+def complex_samples(name: str, value: Any) -> Tensor:
+    """``value`` as complex baseband samples. Real ones are stacked parts, or have lost one."""
+    tensor = complex_tensor(name, value)
+    if not tensor.imag.any() and tensor.real.any():
+        raise InputError(
+            f"{name} is real, so its Q part is lost or stored apart: give I + 1j * Q, or join a file's parts with "
+            f"--map {name}=I,Q (two variables) or a C in --axes (an axis of 2, as in {name}=MTC)"
+        )
+    return tensor
+
+
 def real_vector(name: str, value: Any, size: int, per: str) -> Tensor:
     """``value`` as [size] non-negative numbers, from a scalar, a row or a column."""
     tensor = real_tensor(name, value)
