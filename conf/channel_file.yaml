@@ -5,7 +5,11 @@ channel_file:
   key: null
   # The axis that runs over antennas. By default it is the shorter one of a matrix.
   antenna_axis: null
-  # More than 1 for a planar array, with antenna m = row * columns + column.
+  # For OFDM, the axis that runs over subcarriers. Without it, each subcarrier is one more narrowband vector.
+  subcarrier_axis: null
+  # More than 1 for a planar array.
   array_rows: 1
+  # rows: antenna m = row * columns + column. columns: m = column * rows + row, as in Sionna and MATLAB.
+  array_order: rows
   # link: each vector gets power 1 per antenna. mean: the set as a whole does.
   normalise: link

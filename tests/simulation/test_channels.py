@@ -3,10 +3,12 @@ import pytest
 import torch
 
 from tests.dense import steering
-from unfolded_mm import Scenario
+from unfolded_mm import InputError, Scenario
+from unfolded_mm.io.channels import ChannelFile
 from unfolded_mm.simulation import scm
 from unfolded_mm.simulation.bank import ChannelBank
 from unfolded_mm.simulation.seeds import complex_normal, generator
+from unfolded_mm.simulation.tones import Tones
 from unfolded_mm.system.rays import Rays
 
 
@@ -84,9 +86,96 @@ def test_tr_38901_is_seeded_and_sparse_on_a_planar_grid(channel):
     channels = draw(channel, 100, (4, 16)).channels
     assert torch.equal(state, torch.get_rng_state())
     assert torch.equal(channels, draw(channel, 100, (4, 16)).channels)
-    assert 0.4 < channels.abs().square().mean() < 1.3
+    assert float(draw(channel, 1000, (1, 8)).channels.abs().square().mean()) == pytest.approx(1, abs=0.07)
     # Elevation spreads are small, so vertical neighbours are strongly correlated if the order is row-major.
     panel = channels.view(100, 4, 16)
     assert (
         (panel[:, 1:] * panel[:, :-1].conj()).mean((1, 2)).abs() / panel.abs().square().mean((1, 2))
     ).median() > 0.85
+
+
+def test_tr_38901_leaves_the_callers_sionna_generators_where_they_were():
+    config = pytest.importorskip("sionna.phy").config
+
+    def sample():
+        return float(torch.rand((), generator=config.torch_rng("cpu"))), config.np_rng.random(), config.py_rng.random()
+
+    config.seed = 5
+    expected = sample(), sample()
+    config.seed = 5
+    first = sample()
+    draw("uma", 2, (1, 4))
+    assert (first, sample()) == expected
+    assert config.seed == 5
+
+
+# Table 5.1 of TR 25.996: the mean rms delay spread in microseconds.
+@pytest.mark.parametrize(
+    "channel, spread",
+    [("suburban_macro", 0.17), ("urban_macro_8", 0.65), ("urban_macro_15", 0.65), ("urban_micro", 0.251)],
+)
+def test_delay_spreads_match_the_standard(channel, spread):
+    rng = generator(2)
+    paths = scm.draw_paths(rng, channel, 20000)
+    delays, powers = 1e6 * paths.delays(rng), paths.subpaths()[1].sum(2)
+    centred = delays - (delays * powers).sum(1, keepdims=True)
+    assert np.sqrt((centred**2 * powers).sum(1)).mean() == pytest.approx(spread, rel=0.06)
+
+
+@pytest.mark.parametrize("channel", ["urban_macro_8", "urban_micro", "clusters", "uma"])
+def test_the_centre_subcarrier_is_the_narrowband_channel(channel):
+    if channel == "uma":
+        pytest.importorskip("sionna")
+    tones = Tones(torch.tensor([0, 2e6]).double(), 1e-6)
+    wide = Scenario(channel=channel).channel_model()(generator(0), 40, (2, 4), tones).channels
+    assert torch.allclose(wide[..., 0], draw(channel, 40, (2, 4)).channels, atol=1e-5)
+    assert (wide[..., 1] - wide[..., 0]).abs().square().mean() > 0.5
+
+
+@pytest.mark.parametrize("channel", ["clusters", "rayleigh"])
+def test_uniform_delays_give_a_sinc_correlation(channel):
+    frequencies = np.array([0, 2e5, 5e5, 1e6])
+    model = Scenario(channel=channel).channel_model()
+    wide = model(generator(0), 3000, (1, 4), Tones(torch.from_numpy(frequencies), 1e-6)).channels
+    expected = np.sinc(frequencies * 1e-6) * np.exp(-1j * np.pi * frequencies * 1e-6)
+    assert np.allclose((wide * wide[..., :1].conj()).mean((0, 1)), expected, atol=0.04)
+
+
+@pytest.mark.parametrize("channel", ["rician", "irregular"])
+def test_wideband_mixtures_have_unit_power(channel):
+    model, tones = Scenario(channel=channel).channel_model(), Tones(torch.arange(3).double() * 1e6, 1e-6)
+    for seed in range(15):
+        assert float(model(generator(seed), 600, (2, 4), tones).channels.abs().square().mean()) == pytest.approx(
+            1, 0.15
+        )
+        assert model(generator(seed), 0, (2, 4), tones).channels.shape == (0, 8, 3)
+
+
+@pytest.mark.filterwarnings("ignore:.*channel vectors")
+def test_a_file_numbered_down_its_columns_gives_the_same_channels(tmp_path):
+    panel = complex_normal(generator(0), 30, 2, 4, 3).numpy()
+    np.save(tmp_path / "rows.npy", panel.reshape(30, 8, 3))
+    np.save(tmp_path / "columns.npy", panel.transpose(3, 0, 2, 1).reshape(3, 30, 8))
+    rows = ChannelFile(path=tmp_path / "rows.npy", antenna_axis=1, subcarrier_axis=2, array_rows=2).load()
+    columns = ChannelFile(
+        path=tmp_path / "columns.npy", antenna_axis=-1, subcarrier_axis=0, array_rows=2, array_order="columns"
+    ).load()
+    assert rows["test"].vectors.shape == (6, 8, 3)
+    assert torch.allclose(rows["test"].vectors, columns["test"].vectors)
+    assert torch.allclose(rows["train"].vectors.abs().square().mean((1, 2)), torch.tensor(1.0))
+
+
+@pytest.mark.parametrize(
+    "settings, key",
+    [
+        ({"array_order": "columns"}, "array_rows"),
+        ({"array_order": "down", "array_rows": 2}, "array_order"),
+        ({"array_rows": 3}, "array_rows"),
+        ({"subcarrier_axis": -2}, "subcarrier_axis"),
+        ({"subcarrier_axis": 3}, "subcarrier_axis"),
+    ],
+)
+def test_a_channel_file_names_the_key_that_does_not_fit(tmp_path, settings, key):
+    np.save(tmp_path / "h.npy", complex_normal(generator(0), 30, 8, 3).numpy())
+    with pytest.raises(InputError, match=f"channel_file.{key}"):
+        ChannelFile(path=tmp_path / "h.npy", antenna_axis=1, **settings).load()

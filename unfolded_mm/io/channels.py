@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfolded_mm.errors import EstimationWarning, InputError, check_choice, check_integer
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.simulation.bank import LEAST_VECTORS, ChannelBank
+from unfolded_mm.simulation.channels import by_rows
 from unfolded_mm.system.arrays import complex_tensor
 
 
@@ -20,7 +22,10 @@ class ChannelFile:
         path: a .npy, .npz, .mat or HDF5 file.
         key: the variable, if the file holds several.
         antenna_axis: the axis that runs over antennas. By default it is the shorter axis of a matrix.
-        array_rows: more than 1 for a planar array, with antenna m = row * columns + column.
+        subcarrier_axis: for OFDM, the axis that runs over subcarriers. Without it each is a narrowband vector.
+        array_rows: more than 1 for a planar array.
+        array_order: ``rows`` if antenna m is row * columns + column, and ``columns`` if it is column * rows + row, as
+            in Sionna and MATLAB.
         normalise: ``link`` gives each vector power 1 per antenna, which takes out its path loss. ``mean`` scales the
             set as a whole, and so keeps the differences between vectors as fading that the receiver does not know.
     """
@@ -28,23 +33,30 @@ class ChannelFile:
     path: str | None = None
     key: str | None = None
     antenna_axis: int | None = None
+    subcarrier_axis: int | None = None
     array_rows: int = 1
+    array_order: str = "rows"
     normalise: str = "link"
 
     def load(self) -> dict[str, ChannelBank]:
         """The ``train``, ``validation`` and ``test`` vectors. A warning says what was read and what was dropped."""
         check_choice("channel_file.normalise", self.normalise, ("link", "mean"))
         check_integer("channel_file.array_rows", self.array_rows)
+        check_choice("channel_file.array_order", self.array_order, ("rows", "columns"))
+        if self.array_order == "columns" and self.array_rows == 1:
+            raise InputError("channel_file.array_order is columns, which needs a panel: set channel_file.array_rows")
         with open_variables(str(self.path)) as variables:
             name = self._choose(variables)
             values = variables[name].read()
         if not np.iscomplexobj(values):
             raise InputError(f"{name} in {self.path} is real: save the channels as one complex array")
-        values = np.moveaxis(values, self._antenna_axis(values.shape), -1)
-        vectors = complex_tensor(f"{name} in {self.path}", values).flatten(0, -2).to(torch.complex128)
+        axes = self._axes(values.shape)
+        values = np.moveaxis(values, axes, range(-len(axes), 0))
+        vectors = complex_tensor(f"{name} in {self.path}", values).reshape(-1, *values.shape[-len(axes) :])
+        vectors = self._in_row_order(vectors.to(torch.complex128))
 
-        power = vectors.abs().square().mean(1, keepdim=True)
-        kept = power[:, 0] > 0
+        power = vectors.abs().square().mean(tuple(range(1, vectors.ndim)), keepdim=True)
+        kept = power.flatten() > 0
         vectors, power = vectors[kept], power[kept]
         vectors = (vectors / (power if self.normalise == "link" else power.mean()).sqrt()).to(torch.complex64)
         # A repeated vector could land in both the training and the test set.
@@ -57,8 +69,9 @@ class ChannelFile:
             )
         splits = ChannelBank(vectors).split()
         sizes = ", ".join(f"{len(bank.vectors)} for {split}" for split, bank in splits.items())
+        shape = f"{vectors.shape[1]} antennas" + (f" and {vectors.shape[2]} subcarriers" if vectors.ndim == 3 else "")
         warnings.warn(
-            f"{self.path}: {len(vectors)} channel vectors of {vectors.shape[1]} antennas ({sizes}), normalised by "
+            f"{self.path}: {len(vectors)} channel vectors of {shape} ({sizes}), normalised by "
             f"{self.normalise}; dropped {int((~kept).sum())} all-zero and {int(kept.sum()) - len(vectors)} repeated",
             EstimationWarning,
             stacklevel=2,
@@ -75,6 +88,24 @@ class ChannelFile:
                 f"{', '.join(variables) or 'no numeric variables'}: name one with channel_file.key"
             )
         return names[0]
+
+    def _in_row_order(self, vectors: Tensor) -> Tensor:
+        columns, spare = divmod(vectors.shape[1], self.array_rows)
+        if spare:
+            raise InputError(
+                f"channel_file.array_rows is {self.array_rows}: give a divisor of the {vectors.shape[1]} antennas"
+            )
+        return by_rows(vectors, (self.array_rows, columns)) if self.array_order == "columns" else vectors
+
+    def _axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The antenna axis and, for OFDM, the subcarrier axis."""
+        antenna = self._antenna_axis(shape) % len(shape)
+        if self.subcarrier_axis is None:
+            return (antenna,)
+        check_integer("channel_file.subcarrier_axis", self.subcarrier_axis, -len(shape), len(shape) - 1)
+        if self.subcarrier_axis % len(shape) == antenna:
+            raise InputError("channel_file.subcarrier_axis is the antenna axis: set it and antenna_axis to two axes")
+        return antenna, self.subcarrier_axis
 
     def _antenna_axis(self, shape: tuple[int, ...]) -> int:
         if self.antenna_axis is not None:

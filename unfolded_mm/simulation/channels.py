@@ -11,32 +11,39 @@ from torch import Tensor
 
 from unfolded_mm.simulation import scm
 from unfolded_mm.simulation.seeds import complex_normal, random_phase
+from unfolded_mm.simulation.tones import Tones
 from unfolded_mm.system.rays import Rays
 
 SECTOR_DEG = 60.0
+# The paths of a wideband Rayleigh channel.
+_TAPS = 24
 
 
 class Links(NamedTuple):
-    """Channel vectors, complex64 [links, M], and the rays behind them if the model has any."""
+    """Channels, complex64 [links, M] or with OFDM [links, M, P], and the rays behind them if the model has any."""
 
     channels: Tensor
     rays: Rays | None = None
 
 
-ChannelModel = Callable[[np.random.Generator, int, tuple[int, int]], Links]
-"""(generator, number of links, (rows, columns) of the array) to links."""
+ChannelModel = Callable[..., Links]
+"""(generator, number of links, (rows, columns) of the array) to links. With OFDM, ``Tones`` is a fourth argument."""
 
 
-def rayleigh(rng: np.random.Generator, links: int, array: tuple[int, int]) -> Links:
+def rayleigh(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None) -> Links:
     """Independent CN(0, 1) entries: no angular structure at all."""
-    return Links(complex_normal(rng, links, math.prod(array)))
+    if tones is None:
+        return Links(complex_normal(rng, links, math.prod(array)))
+    taps = complex_normal(rng, links, math.prod(array), _TAPS) / _TAPS**0.5
+    return Links(taps @ tones.random_paths(rng, links, _TAPS))
 
 
-def line_of_sight(rng: np.random.Generator, links: int, array: tuple[int, int]) -> Links:
-    """One ray of constant power, from anywhere in a 120 degree sector."""
+def line_of_sight(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None) -> Links:
+    """One ray of constant power and no delay, from anywhere in a 120 degree sector."""
     azimuth = rng.uniform(-SECTOR_DEG, SECTOR_DEG, (links, 1, 1))
     rays = _rays(rng, azimuth, np.ones_like(azimuth), array)
-    return Links(rays.channels(random_phase(rng, links, 1), array), rays)
+    responses = None if tones is None else tones.response(np.zeros((links, 1)))
+    return _sum_of_paths(rays, random_phase(rng, links, 1), array, responses)
 
 
 @dataclass(frozen=True)
@@ -45,8 +52,10 @@ class Rician:
 
     k_db: float = 10.0
 
-    def __call__(self, rng: np.random.Generator, links: int, array: tuple[int, int]) -> Links:
-        direct, scattered = (model(rng, links, array).channels for model in (line_of_sight, rayleigh))
+    def __call__(
+        self, rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None
+    ) -> Links:
+        direct, scattered = (model(rng, links, array, tones).channels for model in (line_of_sight, rayleigh))
         return Links(mixed(direct, scattered, 1 / (1 + 10 ** (self.k_db / 10))))
 
 
@@ -56,10 +65,14 @@ class FewClusters:
 
     clusters: int = 4
 
-    def __call__(self, rng: np.random.Generator, links: int, array: tuple[int, int]) -> Links:
+    def __call__(
+        self, rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None
+    ) -> Links:
         azimuth = rng.uniform(-90, 90, (links, self.clusters, 1))
         rays = _rays(rng, azimuth, np.full_like(azimuth, 1 / self.clusters), array)
-        return Links(rays.channels(complex_normal(rng, links, self.clusters) / self.clusters**0.5, array), rays)
+        amplitudes = complex_normal(rng, links, self.clusters) / self.clusters**0.5
+        responses = None if tones is None else tones.random_paths(rng, links, self.clusters)
+        return _sum_of_paths(rays, amplitudes, array, responses)
 
 
 @dataclass(frozen=True)
@@ -68,21 +81,39 @@ class Scm:
 
     scenario: str
 
-    def __call__(self, rng: np.random.Generator, links: int, array: tuple[int, int]) -> Links:
-        angles, powers = scm.draw_subpaths(rng, self.scenario, links)
+    def __call__(
+        self, rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None
+    ) -> Links:
+        paths = scm.draw_paths(rng, self.scenario, links)
+        angles, powers = paths.subpaths()
         rays = _rays(rng, angles + rng.uniform(-SECTOR_DEG, SECTOR_DEG, (links, 1, 1)), powers, array)
         phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, rays.power.shape)).float()
-        return Links(rays.channels(torch.polar(rays.power.sqrt().float(), phases), array), rays)
+        responses = None if tones is None else tones.response(paths.delays(rng))
+        return _sum_of_paths(rays, torch.polar(rays.power.sqrt().float(), phases), array, responses)
 
 
 def scaled(channels: Tensor, power: np.ndarray | float) -> Tensor:
-    """``channels`` with their power multiplied by ``power``."""
-    return channels * torch.as_tensor(power, dtype=torch.float64).sqrt().float()
+    """``channels`` with their power multiplied by ``power``, whose axes are their first."""
+    factor = torch.as_tensor(power, dtype=torch.float64).sqrt().float()
+    return channels * factor[(..., *(None,) * (channels.ndim - factor.ndim))]
 
 
 def mixed(first: Tensor, second: Tensor, share: np.ndarray | float) -> Tensor:
     """The sum of two independent channels, with ``share`` of the power from ``second``."""
     return scaled(first, 1 - share) + scaled(second, share)
+
+
+def by_rows(channels: Tensor, array: tuple[int, int]) -> Tensor:
+    """``channels`` [links, M, ...] of a panel that is numbered down its columns, as Sionna's is, in row order."""
+    return channels.unflatten(1, array[::-1]).transpose(1, 2).flatten(1, 2)
+
+
+def _sum_of_paths(rays: Rays, amplitudes: Tensor, array: tuple[int, int], responses: Tensor | None) -> Links:
+    """Links from their rays. With OFDM, each path is an equal run of rays, with ``responses`` [links, paths, P]."""
+    if responses is None:
+        return Links(rays.channels(amplitudes, array), rays)
+    by_path = Rays(*(field.unflatten(1, (responses.shape[1], -1)) for field in rays))
+    return Links(by_path.channels(amplitudes.view_as(by_path.power), array).mT @ responses, rays)
 
 
 def _rays(rng: np.random.Generator, azimuth_deg: np.ndarray, power: np.ndarray, array: tuple[int, int]) -> Rays:

@@ -9,47 +9,50 @@ from torch import Tensor
 from unfolded_mm.simulation import scm
 from unfolded_mm.simulation.channels import FewClusters, Links, Scm, line_of_sight, mixed, rayleigh, scaled
 from unfolded_mm.simulation.seeds import complex_normal
+from unfolded_mm.simulation.tones import Tones
 
 _DIFFUSE_SHARE = (0.003, 0.7)
 _MOST_FADING_DB = 4.0
 
 
-def irregular(rng: np.random.Generator, links: int, array: tuple[int, int]) -> Links:
+def irregular(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None) -> Links:
     """Sparse channels of a random kind, most often over a diffuse floor, and now and then with unknown fading.
 
     The links of one call share their kind, and roughly their diffuse share, as the devices of one cell would.
     """
-    channels = _sparse(rng, links, array)
+    channels = _sparse(rng, links, array, tones)
     if rng.random() < 0.75:
         low, high = np.log(_DIFFUSE_SHARE)
         share = np.exp(rng.normal(rng.uniform(low, high), rng.uniform(0, 1), (links, 1))).clip(max=0.9)
-        channels = mixed(channels, rayleigh(rng, links, array).channels, share)
+        channels = mixed(channels, rayleigh(rng, links, array, tones).channels, share)
     if rng.random() < 0.25:
         spread = rng.uniform(0, _MOST_FADING_DB) * math.log(10) / 10
         channels = scaled(channels, rng.lognormal(-(spread**2) / 2, spread, (links, 1)))
     return Links(channels)
 
 
-def _sparse(rng: np.random.Generator, links: int, array: tuple[int, int]) -> Tensor:
+def _sparse(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None) -> Tensor:
     kind = rng.choice(("scm", "scm_with_direct_ray", "direct_ray", "clusters", "on_grid"))
     if kind == "direct_ray":
-        return line_of_sight(rng, links, array).channels
+        return line_of_sight(rng, links, array, tones).channels
     if kind == "clusters":
-        return FewClusters(int(rng.integers(2, 13)))(rng, links, array).channels
+        return FewClusters(int(rng.integers(2, 13)))(rng, links, array, tones).channels
     if kind == "on_grid":
-        return _on_grid(rng, links, array)
-    scattered = Scm(str(rng.choice(scm.SCENARIOS)))(rng, links, array).channels
+        return _on_grid(rng, links, array, tones)
+    scattered = Scm(str(rng.choice(scm.SCENARIOS)))(rng, links, array, tones).channels
     if kind == "scm":
         return scattered
     direct = rng.uniform(0, 1, (links, 1))
-    return mixed(scattered, line_of_sight(rng, links, array).channels, direct)
+    return mixed(scattered, line_of_sight(rng, links, array, tones).channels, direct)
 
 
-def _on_grid(rng: np.random.Generator, links: int, array: tuple[int, int]) -> Tensor:
+def _on_grid(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None) -> Tensor:
     """Exactly sparse on the DFT grid, as many papers assume, with the used bins scattered or in one burst."""
     antennas = math.prod(array)
     count = min(max(round(antennas * rng.uniform(0.03, 0.3)), 2), antennas)
     used = np.tile(np.arange(antennas), (links, 1))
     used = rng.permuted(used, axis=1) if rng.random() < 0.5 else (used + rng.integers(antennas, size=(links, 1)))
     angular = scaled(complex_normal(rng, links, antennas), (used % antennas < count) / count)
-    return torch.fft.fft2(angular.unflatten(1, array)).flatten(1) if links else angular
+    if tones is not None:
+        angular = angular[..., None] * tones.random_paths(rng, links, antennas)
+    return torch.fft.fft2(angular.unflatten(1, array), dim=(1, 2)).flatten(1, 2) if links else angular

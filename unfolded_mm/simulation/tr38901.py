@@ -1,6 +1,8 @@
 """3GPP TR 38.901 urban macro and micro channels, through Sionna (the ``sionna`` extra)."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +10,8 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.simulation.channels import Links
+from unfolded_mm.simulation.channels import Links, by_rows, rayleigh
+from unfolded_mm.simulation.tones import Tones
 
 SCENARIOS = ("uma", "umi")
 _CARRIER_HZ = 3.5e9
@@ -18,33 +21,43 @@ _ANTENNAS_AT_ONCE = 8192
 
 @dataclass(frozen=True)
 class Tr38901:
-    """Narrowband uplink channels at 3.5 GHz from one sector, with omnidirectional, vertically polarised elements.
+    """Uplink channels at 3.5 GHz from one sector, with omnidirectional, vertically polarised elements.
 
     Indoor and line-of-sight states are drawn as the standard says. Path loss and shadowing are off, as they belong
-    to the gain g.
+    to the gain g. Devices stand upright: tilted at random, they would lose half their power to the other polarisation.
     """
 
     scenario: str
 
-    def __call__(self, rng: np.random.Generator, links: int, array: tuple[int, int]) -> Links:
+    def __call__(
+        self, rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None
+    ) -> Links:
+        antennas = math.prod(array)
         if not links:
-            return Links(torch.zeros(0, math.prod(array), dtype=torch.complex64))
-        block = max(_ANTENNAS_AT_ONCE // math.prod(array), 1)
-        # Sionna seeds torch's global generator, both on import and with its own seed.
-        with torch.random.fork_rng(devices=[]):
+            return rayleigh(rng, 0, array, tones)
+        block = max(_ANTENNAS_AT_ONCE // antennas, 1)
+        with self._seeded(int(rng.integers(2**63))):
+            blocks = [self._draw(min(block, links - done), array, tones) for done in range(0, links, block)]
+        return Links(torch.cat(blocks))
+
+    @contextmanager
+    def _seeded(self, seed: int) -> Iterator[None]:
+        """Give Sionna generators of our own for a while, and then hand back the caller's, as far on as they were."""
+        # Sionna seeds torch's global generators, both on import and with its own seed.
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
             try:
                 from sionna.phy import config
             except ImportError as error:
                 raise InputError(f"channel={self.scenario} needs Sionna: install the extra, as '.[sionna]'") from error
-            earlier, config.seed = config.seed, int(rng.integers(2**63))
+            # Setting the earlier seed again would rewind them. A new seed replaces the objects, so they can be kept.
+            earlier = dict(vars(config))
             try:
-                return Links(
-                    torch.cat([self._draw(min(block, links - done), array) for done in range(0, links, block)])
-                )
+                config.seed = seed
+                yield
             finally:
-                config.seed = earlier
+                vars(config).update(earlier)
 
-    def _draw(self, links: int, array: tuple[int, int]) -> Tensor:
+    def _draw(self, links: int, array: tuple[int, int], tones: Tones | None) -> Tensor:
         from sionna.phy.channel import gen_single_sector_topology, tr38901
 
         on_cpu = {"precision": "single", "device": "cpu"}
@@ -54,7 +67,8 @@ class Tr38901:
         kind = tr38901.UMa if self.scenario == "uma" else tr38901.UMi
         model = kind(_CARRIER_HZ, "low", device, station, "uplink", False, False, **on_cpu)
         # One device per drop, so that links are independent.
-        model.set_topology(*gen_single_sector_topology(links, 1, self.scenario, **on_cpu))
-        paths, _ = model(1, 1.0)
-        # Sionna numbers a panel's elements down each column.
-        return torch.as_tensor(paths).sum(-2).reshape(links, array[1], array[0]).mT.flatten(1)
+        position, mast, orientation, *others = gen_single_sector_topology(links, 1, self.scenario, **on_cpu)
+        model.set_topology(position, mast, torch.zeros_like(orientation), *others)
+        gains, delays = (torch.as_tensor(part) for part in model(1, 1.0))
+        paths = by_rows(gains.reshape(links, math.prod(array), -1), array)
+        return paths.sum(-1) if tones is None else paths @ tones.response(delays.reshape(links, -1))
