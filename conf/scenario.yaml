@@ -22,6 +22,16 @@ scenario:
   thresholds: null  # of the custom quantiser, in standard deviations
   levels: null
   gain_control: frame  # or fixed
+  # OFDM; see Waveform for each key. Times are in seconds.
+  subcarriers: null  # null for narrowband
+  subcarrier_spacing: 30000  # Hz
+  fft_size: null  # more than subcarriers leaves guard bands
+  frequency_domain: false  # whether the ADCs take subcarriers in place of time samples
+  max_delay: null  # what captures state; null for the normal cyclic prefix
+  timing_error: 0  # the most, per device and frame
+  path_delay: 1.0e-6  # the longest, for clusters, rayleigh, rician and irregular
+  comb: 1  # each device sends on every comb-th subcarrier
+  same_pilots: false  # on every subcarrier
   # An imperfect receiver; see Impairments for each key.
   phase_error_deg: 0  # rms per antenna, or random
   gain_error_db: 0  # rms per antenna

@@ -1,17 +1,19 @@
 """The frame generator: the paper's uplink signal model, Y = H diag(sqrt(g)) D + V, and its ADCs."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from unfolded_mm.errors import check_integer
-from unfolded_mm.limits import check_sizes
+from unfolded_mm.errors import InputError, check_integer
 from unfolded_mm.simulation.cell import draw_gains
-from unfolded_mm.simulation.pilots import PILOTS
+from unfolded_mm.simulation.channels import Links
 from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import complex_normal, generator
 from unfolded_mm.system.arrays import complex_tensor
+from unfolded_mm.system.band import Band
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.frequency import turns
 from unfolded_mm.system.planes import abs2
@@ -44,7 +46,7 @@ def simulate(
     scenario = scenario or Scenario()
     check_integer("frames", frames)
     dtype = dtype.to_complex()
-    check_sizes(frames, scenario.antennas, scenario.devices, scenario.pilot_length, dtype.itemsize)
+    scenario.check_sizes(frames, dtype.itemsize)
     if not isinstance(seed, np.random.Generator):
         check_integer("seed", seed, 0)
         seed = generator(seed, "simulate")
@@ -55,13 +57,15 @@ def simulate(
     )
     pilots = scenario.pilots
     if isinstance(pilots, str):
-        pilots = PILOTS[pilots](pilot_rng, scenario.devices, scenario.pilot_length)
-    pilots = complex_tensor("pilots", pilots).to("cpu", dtype)
+        pilots = scenario.draw_pilots(pilot_rng, pilots, scenario.devices, scenario.pilot_length)
+    pilots = scenario.on_subcarriers(complex_tensor("pilots", pilots).to("cpu", dtype))
     active = torch.from_numpy(activity_rng.random((frames, scenario.devices)) < scenario.activity)
     channels, rays = _draw_channels(channel_rng, scenario, active, dtype, keep_rays)
 
-    sent = (gains.sqrt()[:, None] * pilots).to(dtype)
-    expected = scenario.activity * float(abs2(sent).mean(1).sum()) + scenario.noise_var
+    # Narrowband is one subcarrier and one sample per symbol, until the capture is made.
+    sent = (gains.sqrt()[:, None, None] * torch.atleast_3d(pilots)).to(dtype)
+    size = scenario.fft_size or sent.shape[2]
+    expected = scenario.activity * float(abs2(sent).sum(2).mean(1).sum()) / size + scenario.noise_var
 
     # Each impairment has a stream of its own too, so the frames beneath it are those of a perfect receiver.
     gain_rng, dc_rng, profile_rng, power_rng, frequency_rng, interferer_rng = cell_rng.spawn(6)
@@ -69,19 +73,19 @@ def simulate(
     dc_offset = scenario.draw_dc_offset(dc_rng, scenario.antennas, expected)
     profile = scenario.draw_noise_profile(profile_rng, scenario.antennas)
     if (errors := scenario.draw_power_errors(power_rng, frames, scenario.devices)) is not None:
-        channels *= errors.sqrt()[:, None]
+        channels *= errors.sqrt()[:, None, :, None]
         rays = rays and rays._replace(power=rays.power * errors[..., None])
     if (
         frequency := scenario.draw_frequencies(frequency_rng, frames, scenario.devices, scenario.pilot_length)
     ) is not None:
-        sent = sent * turns(frequency, scenario.pilot_length).to(dtype)
+        sent = sent * turns(frequency, scenario.pilot_length).to(dtype)[..., None]
     if antenna_gains is not None:
-        channels *= antenna_gains[:, None]
+        channels *= antenna_gains[:, None, None]
 
-    noise = complex_normal(noise_rng, frames, scenario.antennas, scenario.pilot_length).to(dtype)
+    noise = complex_normal(noise_rng, frames, scenario.antennas, scenario.pilot_length * size).to(dtype)
     if profile is not None:
         noise *= profile.sqrt()[:, None]
-    received = noise.baddbmm_(channels, sent.expand(frames, -1, -1), beta=scenario.noise_var**0.5)
+    received = _add_signal(noise, scenario.noise_var**0.5, channels, sent, scenario.band)
     if scenario.interferers:
         interference = _draw_interference(interferer_rng, scenario, frames)
         received += interference if antenna_gains is None else interference * antenna_gains[:, None]
@@ -96,41 +100,72 @@ def simulate(
         received, stated = scenario.digitise(received, quantiser.scaled(std), fine and fine.scaled(std))
     if scenario.receiver_known:
         stated |= {"antenna_gains": antenna_gains, "dc_offset": dc_offset}
+    narrow = scenario.subcarriers is None
     capture = Capture(
-        received,
+        received if narrow else received.unflatten(2, (-1, size)),
         pilots,
         gains,
         scenario.noise_var,
         activity_ratio=scenario.activity,
         input_power=input_power,
-        H=channels,
+        H=channels[..., 0] if narrow else channels,
         s=active,
         array=scenario.array,
         rays=rays,
         antenna_noise_var=None if profile is None else profile * scenario.noise_var,
         **stated,
+        **scenario.band_keys(),
     )
     return capture.updated(ray_gains=rays and antenna_gains)
 
 
-def _draw_interference(rng: np.random.Generator, scenario: Scenario, frames: int) -> torch.Tensor:
-    """[F, M, T], from transmitters with channels like the devices'."""
+def _add_signal(base: Tensor, factor: float, channels: Tensor, sent: Tensor, band: Band | None) -> Tensor:
+    """``factor`` times ``base`` [F, M, T S], plus the samples of ``sent`` [.., N, T, P] through ``channels``."""
+    sent = sent.expand(len(base), -1, -1, -1)
+    if band is None:
+        return base.baddbmm_(channels[..., 0], sent[..., 0], beta=factor)
+    for frame, (paths, symbols) in enumerate(zip(channels, sent, strict=True)):
+        heard = paths.ne(0).any(2).any(0)
+        signal = band.to_samples(torch.einsum("mnp,ntp->mtp", paths[:, heard], symbols[heard]))
+        base[frame] = factor * base[frame] + signal.flatten(1)
+    return base
+
+
+def _draw_interference(rng: np.random.Generator, scenario: Scenario, frames: int) -> Tensor:
+    """[F, M, T S], from transmitters with channels like the devices'."""
     present = torch.ones(frames, scenario.interferers, dtype=torch.bool)
     channels, _ = _draw_channels(rng, scenario, present, torch.complex64, False)
-    symbols = complex_normal(rng, *present.shape, scenario.pilot_length)
-    return channels @ symbols * 10 ** (scenario.interferer_db / 20)
+    symbols = complex_normal(rng, *present.shape, scenario.pilot_length, channels.shape[3])
+    silence = channels.new_zeros(*channels.shape[:2], scenario.pilot_length * (scenario.fft_size or channels.shape[3]))
+    return _add_signal(silence, 0, channels, symbols, scenario.band) * 10 ** (scenario.interferer_db / 20)
+
+
+def _draw_links(rng: np.random.Generator, scenario: Scenario, count: int) -> Links:
+    """With channels [count, M, P], which for OFDM include the timing errors."""
+    model, tones = scenario.channel_model(), scenario.tones
+    if tones is None:
+        links = model(rng, count, scenario.array)
+        return links._replace(channels=links.channels[..., None])
+    try:
+        inspect.signature(model).bind(rng, count, scenario.array, tones)
+    except TypeError as error:
+        raise InputError("channel is a narrowband model: for OFDM, give it the tones as a fourth argument") from error
+    links = model(rng, count, scenario.array, tones)
+    if links.channels.shape != (count, scenario.antennas, scenario.subcarriers):
+        raise InputError(f"channel gave shape {list(links.channels.shape)}: return [links, antennas, subcarriers]")
+    late = tones.response(rng.uniform(0, scenario.timing_error, (count, 1)))
+    return links._replace(channels=links.channels * late)
 
 
 def _draw_channels(
-    rng: np.random.Generator, scenario: Scenario, active: torch.Tensor, dtype: torch.dtype, keep_rays: bool
-) -> tuple[torch.Tensor, Rays | None]:
-    """H as [F, M, N], with channels drawn for the active devices alone, and their rays as [F, N, rays]."""
-    model = scenario.channel_model()
-    channels = torch.zeros(len(active), scenario.antennas, active.shape[1], dtype=dtype)
+    rng: np.random.Generator, scenario: Scenario, active: Tensor, dtype: torch.dtype, keep_rays: bool
+) -> tuple[Tensor, Rays | None]:
+    """H as [F, M, N, P], with channels drawn for the active devices alone, and their rays as [F, N, rays]."""
+    channels = torch.zeros(len(active), scenario.antennas, active.shape[1], scenario.subcarriers or 1, dtype=dtype)
     rays = None
     for block in active.nonzero().split(_LINKS_AT_ONCE):
         frame, device = block.unbind(1)
-        links = model(rng, len(block), scenario.array)
+        links = _draw_links(rng, scenario, len(block))
         channels[frame, :, device] = links.channels.to(dtype)
         if keep_rays and links.rays is not None:
             rays = rays or Rays(*(field.new_zeros(*active.shape, field.shape[1]) for field in links.rays))

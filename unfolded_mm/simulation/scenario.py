@@ -8,11 +8,13 @@ from typing import Any
 from unfolded_mm import limits
 from unfolded_mm.errors import InputError, check_choice, check_integer, check_number
 from unfolded_mm.simulation import scm, tr38901
+from unfolded_mm.simulation.bank import ChannelBank
 from unfolded_mm.simulation.cell import POWER_CONTROL
 from unfolded_mm.simulation.channels import ChannelModel, FewClusters, Rician, Scm, rayleigh
 from unfolded_mm.simulation.impairments import Impairments
 from unfolded_mm.simulation.irregular import irregular
 from unfolded_mm.simulation.pilots import PILOTS
+from unfolded_mm.simulation.waveform import Waveform
 from unfolded_mm.system.arrays import complex_tensor
 from unfolded_mm.system.quantiser import MAX_BITS, Quantiser
 
@@ -20,8 +22,8 @@ CHANNELS = (*scm.SCENARIOS, "clusters", "rayleigh", "rician", "irregular", *tr38
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Scenario(Impairments):
-    """The defaults are the paper's setting. ``Impairments`` has the keys for an imperfect receiver.
+class Scenario(Impairments, Waveform):
+    """The defaults are the paper's setting. ``Impairments`` has the keys for a real receiver, ``Waveform`` for OFDM.
 
     Attributes:
         antennas: M.
@@ -33,7 +35,7 @@ class Scenario(Impairments):
         channel: one of ``CHANNELS``, or a ``ChannelModel``.
         clusters: the number of clusters of the ``clusters`` model.
         rician_k_db: the K-factor of the ``rician`` model.
-        pilots: ``qpsk``, ``bpsk``, ``gaussian``, ``zadoff_chu``, or an [N, T] array.
+        pilots: ``qpsk``, ``bpsk``, ``gaussian``, ``zadoff_chu``, or an array [N, T], or with OFDM [N, T, P].
         power_control: ``full``, ``fractional``, ``none``, or the share of the path loss in dB that is made up for.
         bits: the ADC's resolution. None leaves the signal unquantised.
         quantiser: ``lloyd_max``, ``uniform``, ``custom`` (``thresholds`` and ``levels``) or ``none``.
@@ -66,7 +68,8 @@ class Scenario(Impairments):
     def __post_init__(self) -> None:
         for name in ("antennas", "array_rows", "devices", "pilot_length"):
             check_integer(name, getattr(self, name))
-        limits.check_sizes(1, self.antennas, self.devices, self.pilot_length)
+        self.check_waveform()
+        self.check_sizes(1)
         if self.antennas % self.array_rows:
             raise InputError(f"array_rows is {self.array_rows}: give a divisor of the {self.antennas} antennas")
         check_number("activity", self.activity, 0, 1)
@@ -76,14 +79,11 @@ class Scenario(Impairments):
             raise InputError("snr_reference is total, but activity 0 gives no received power: use snr_reference=device")
         if not callable(self.channel):
             check_choice("channel", self.channel, CHANNELS)
+        elif isinstance(self.channel, ChannelBank):
+            self.channel.check_subcarriers(self.subcarriers)
         check_integer("clusters", self.clusters, 1, 1000)
         check_number("rician_k_db", self.rician_k_db, -100, 100)
-        if isinstance(self.pilots, str):
-            check_choice("pilots", self.pilots, PILOTS)
-        elif (shape := complex_tensor("pilots", self.pilots).shape) != (self.devices, self.pilot_length):
-            raise InputError(
-                f"pilots has shape {list(shape)}: give [devices, pilot_length] = {[self.devices, self.pilot_length]}"
-            )
+        self._check_pilots()
         if isinstance(self.power_control, str):
             check_choice("power_control", self.power_control, POWER_CONTROL)
         check_number("power_control", self.compensation, 0, 1)
@@ -91,6 +91,21 @@ class Scenario(Impairments):
         check_number("radius_m", self.radius_m, self.min_distance_m, 1e7)
         check_choice("gain_control", self.gain_control, ("frame", "fixed"))
         self.check_impairments(self.antennas, self.unit_quantiser() is not None)
+
+    def check_sizes(self, frames: int, item_bytes: int = 8) -> None:
+        wide = () if self.subcarriers is None else (self.subcarriers, self.fft_size or self.subcarriers)
+        limits.check_sizes(frames, self.antennas, self.devices, self.pilot_length, item_bytes, *wide)
+
+    def _check_pilots(self) -> None:
+        if isinstance(self.pilots, str):
+            check_choice("pilots", self.pilots, PILOTS)
+            return
+        shape = list(complex_tensor("pilots", self.pilots).shape)
+        axes, wanted = "devices, pilot_length", [self.devices, self.pilot_length]
+        if self.subcarriers is not None and len(shape) != 2 and not self.same_pilots:
+            axes, wanted = f"{axes}, subcarriers", [*wanted, self.subcarriers]
+        if shape != wanted:
+            raise InputError(f"pilots has shape {shape}: give [{axes}] = {wanted}")
 
     @property
     def array(self) -> tuple[int, int]:

@@ -62,7 +62,7 @@ class Antennas:
         signal = capture.input_power - noise_var - 2 * offset.square().mean()
         signal = signal.maximum(_LEAST_SIGNAL * capture.input_power) / size.square().mean()
 
-        samples = to_planes(capture.R.mT)
+        samples = to_planes(capture.samples.mT)
         thresholds, levels = capture.antenna_thresholds, capture.antenna_levels
         if capture.quantiser is not None:
             thresholds, levels = capture.quantiser.thresholds[:, None], capture.quantiser.levels[:, None]

@@ -11,6 +11,7 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.limits import check_sizes
 from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.arrays import complex_tensor, real_tensor, real_vector
+from unfolded_mm.system.band import Band, read_band
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, to_planes
 from unfolded_mm.system.quantiser import Quantiser
@@ -25,6 +26,9 @@ _PER_ANTENNA = ("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised"
 
 class Capture:
     """F frames of R = Q(H diag(sqrt(g)) D + V), from M antennas, N devices and T pilot symbols.
+
+    With ``subcarrier_spacing`` it is OFDM, and R, D and H have one more axis at the end: R has the S samples of each
+    symbol, and D and H have the P subcarriers.
 
     Arguments may be numpy arrays, tensors or lists, and are never changed. Precision and device are those of ``R``.
 
@@ -47,9 +51,14 @@ class Capture:
         antenna_thresholds, antenna_levels: [M, L-1] and [M, L], with or without a frame axis, in place of
             ``thresholds`` and ``levels``. An antenna with fewer bits pads both with +inf.
         unquantised: bool [M], the antennas whose rows of R hold Y itself.
+        subcarrier_spacing: in Hz.
+        subcarriers: [P], the FFT bin of each, which may be negative. By default 0 to P - 1.
+        max_delay: delays, timing error included, lie from 0 to this many seconds. By default the normal cyclic prefix.
+        frequency_domain: whether R holds the P subcarriers themselves, in place of time samples.
 
     Attributes:
-        cells: the ADC cell of each sample, as planes [F, 2, T, M], or None if R is not quantised.
+        band: those four keys, checked, or None for narrowband.
+        cells: the ADC cell of each sample, as planes [F, 2, T S, M], or None if R is not quantised.
         ray_gains: the true antenna gains, by which the ``rays`` are multiplied. Ground truth, for ``genie``.
         guessed: which of ``g``, ``noise_var`` and ``input_power`` hold a first guess that ``estimate`` refines.
         notes: what was assumed or inferred, in words.
@@ -76,12 +85,23 @@ class Capture:
         antenna_thresholds: Any = None,
         antenna_levels: Any = None,
         unquantised: Any = None,
+        subcarrier_spacing: Any = None,
+        subcarriers: Any = None,
+        max_delay: Any = None,
+        frequency_domain: Any = None,
     ) -> None:
-        self.R, self.D = _samples_and_pilots(R, D)
-        check_sizes(self.frames, self.antennas, self.devices, self.pilot_length, self.R.element_size())
+        self.notes: tuple[str, ...] = ()
+        self.band: Band | None = None
+        ofdm = {"subcarriers": subcarriers, "max_delay": max_delay, "frequency_domain": frequency_domain}
+        if subcarrier_spacing is None and (given := [key for key, value in ofdm.items() if value is not None]):
+            raise InputError(f"{given[0]} is given without subcarrier_spacing, which marks OFDM: add it, in Hz")
+        self.R, self.D = _samples_and_pilots(R, D, subcarrier_spacing is not None)
+        if subcarrier_spacing is not None:
+            self.band, self.notes = read_band(self.R.shape[3], self.D, subcarrier_spacing, **ofdm)
+        sizes = self.frames, self.antennas, self.devices, self.pilot_length
+        check_sizes(*sizes, self.R.element_size(), *self.channel_shape[3:], *self.R.shape[3:])
         self.activity_ratio = _activity_ratio(activity_ratio)
         self.array = _array_shape(array, self.antennas)
-        self.notes: tuple[str, ...] = ()
         self.guessed: frozenset[str] = frozenset()
         self.H, self.s = self._truth(H, s)
         self.rays = rays
@@ -136,12 +156,43 @@ class Capture:
 
     @property
     def devices(self) -> int:
-        return self.D.shape[-2]
+        return self.D.shape[-2 if self.band is None else -3]
+
+    @property
+    def samples(self) -> Tensor:
+        """R with the samples of all symbols on one axis, [F, M, T S]. Narrowband has S = 1."""
+        return self.R.flatten(2)
+
+    @property
+    def channel_shape(self) -> tuple[int, ...]:
+        """Of H and its estimate: (F, M, N), or with OFDM (F, M, N, P)."""
+        return self.frames, self.antennas, self.devices, *(() if self.band is None else (len(self.band.bins),))
+
+    @property
+    def framed_pilots(self) -> Tensor:
+        """D with a frame axis, [F or 1, N, T] or [F or 1, N, T, P]."""
+        return self.D if self.D.ndim == self.R.ndim else self.D[None]
+
+    @property
+    def subcarrier_spacing(self) -> float | None:
+        return None if self.band is None else self.band.spacing
+
+    @property
+    def subcarriers(self) -> Tensor | None:
+        return None if self.band is None else torch.tensor(self.band.bins)
+
+    @property
+    def max_delay(self) -> float | None:
+        return None if self.band is None else self.band.max_delay
+
+    @property
+    def frequency_domain(self) -> bool | None:
+        return None if self.band is None else self.band.frequency_domain
 
     @property
     def pilots_vary(self) -> bool:
         """Whether D or g has a frame axis."""
-        return self.D.ndim == 3 or self.g.ndim == 2
+        return self.D.ndim == self.R.ndim or self.g.ndim == 2
 
     @property
     def antennas_alike(self) -> bool:
@@ -158,7 +209,7 @@ class Capture:
 
     def received_powers(self) -> Tensor:
         """What each device adds to mean |Y|^2 when it is active, [N] or [F, N]."""
-        powers = self.g * torch.linalg.vector_norm(self.D, dim=-1).double().square() / self.pilot_length
+        powers = self.g * torch.linalg.vector_norm(self._pilot_rows(), dim=-1).double().square() / self.samples.shape[2]
         return powers if self.antenna_gains is None else powers * abs2(self.antenna_gains).mean()
 
     def expected_power(self) -> Tensor:
@@ -169,7 +220,7 @@ class Capture:
     def select(self, frames: slice | Tensor) -> "Capture":
         """The frames picked by a slice, a mask or indices."""
         changes = {name: value[frames] for name in _PER_FRAME if (value := getattr(self, name)) is not None}
-        for name, shared_rank in (("D", 2), ("g", 1)):
+        for name, shared_rank in (("D", self.R.ndim - 1), ("g", 1)):
             if (value := getattr(self, name)).ndim > shared_rank:
                 changes[name] = value[frames]
         if self.quantiser is not None:
@@ -203,7 +254,12 @@ class Capture:
             adc = "a quantiser per antenna"
         if self.cells is not None and self.unquantised is not None:
             adc += f", {int(self.unquantised.sum())} antennas unquantised"
-        return f"Capture(F={self.frames}, M={self.antennas}, N={self.devices}, T={self.pilot_length}, {adc})"
+        wide = "" if self.band is None else f", P={len(self.band.bins)}, S={self.band.size}"
+        return f"Capture(F={self.frames}, M={self.antennas}, N={self.devices}, T={self.pilot_length}{wide}, {adc})"
+
+    def _pilot_rows(self) -> Tensor:
+        """D with one row for all that a device sends."""
+        return self.D if self.band is None else self.D.flatten(-2)
 
     def _per_frame(self, name: str, value: Any) -> Tensor:
         return real_vector(name, value, self.frames, "frame").to(self.R.device)
@@ -240,12 +296,12 @@ class Capture:
         else:
             gains = real_vector("g", gains, self.devices, "row of D")
         gains = gains.to(self.R.device)
-        if not (self.D.ne(0).any(-1) & (gains > 0)).any(-1).all():
+        if not (self._pilot_rows().ne(0).any(-1) & (gains > 0)).any(-1).all():
             raise InputError("g or D is zero for every device: give at least one device a gain and a pilot")
         return gains
 
     def _samples(self) -> Tensor:
-        return to_planes(self.R.detach().mT)
+        return to_planes(self.samples.detach().mT)
 
     def _read_shared_adc(self, thresholds: Any, levels: Any) -> None:
         samples = self._samples()
@@ -262,8 +318,8 @@ class Capture:
     def _truth(self, H: Any, s: Any) -> tuple[Tensor | None, Tensor | None]:
         channels = active = None
         if H is not None:
-            channels = _with_frames("H", complex_tensor("H", H), (self.frames, self.antennas, self.devices), "F, M, N")
-            channels = channels.to(self.R)
+            axes = "F, M, N" if self.band is None else "F, M, N, P"
+            channels = _with_frames("H", complex_tensor("H", H), self.channel_shape, axes).to(self.R)
         if s is not None:
             flags = _with_frames("s", real_tensor("s", s), (self.frames, self.devices), "F, N").to(self.R.device)
             if not ((flags == 0) | (flags == 1)).all():
@@ -271,16 +327,16 @@ class Capture:
             active = flags == 1
         if channels is None:
             return None, active
-        present = torch.view_as_real(channels).ne(0).any(1).any(-1)
+        present = torch.view_as_real(channels).ne(0).any(1).flatten(2).any(-1)
         if active is not None and (present & ~active).any():
             self.notes += ("H is not zero for silent devices: it was multiplied by s",)
-            channels = channels * active[:, None]
+            channels = channels * active.view(self.frames, 1, -1, *(1,) * (channels.ndim - 3))
         return channels, present if active is None else active
 
     def _measure_power(self) -> None:
         expected, power = self.input_power.detach(), None
         if self.cells is None:
-            measured = abs2(self.R.detach().to(torch.complex128)).mean((1, 2))
+            measured = abs2(self.samples.detach().to(torch.complex128)).mean((1, 2))
             power = torch.where(measured > 0, measured, self.input_power)
         elif self.quantiser is None or self.unquantised is not None:
             thresholds = self.antenna_thresholds if self.thresholds is None else self.thresholds[:, None]
@@ -298,20 +354,24 @@ class Capture:
         self.notes += (note,)
 
 
-def _samples_and_pilots(R: Any, D: Any) -> tuple[Tensor, Tensor]:
+def _samples_and_pilots(R: Any, D: Any, ofdm: bool) -> tuple[Tensor, Tensor]:
     samples, pilots = complex_tensor("R", R), complex_tensor("D", D)
-    if samples.ndim not in (2, 3):
-        raise InputError(f"R has shape {list(samples.shape)}: give [F, M, T] or [M, T]")
-    if pilots.ndim == 3 and len(pilots) == 1:
+    rank, of_r, of_d = (3, "M, T, S", "N, T, P") if ofdm else (2, "M, T", "N, T")
+    if samples.ndim not in (rank, rank + 1):
+        other = (
+            ", or leave subcarrier_spacing out" if ofdm else ", or subcarrier_spacing for OFDM" * (samples.ndim == 4)
+        )
+        raise InputError(f"R has shape {list(samples.shape)}: give [F, {of_r}] or [{of_r}]{other}")
+    if pilots.ndim == rank + 1 and len(pilots) == 1:
         pilots = pilots[0]
-    if pilots.ndim < 2 or pilots.shape[:-2] not in ((), samples.shape[:-2]):
-        raise InputError(f"D has shape {list(pilots.shape)}: give [N, T], or [F, N, T] with the frames of R")
-    if pilots.shape[-1] != samples.shape[-1]:
+    if pilots.ndim < rank or pilots.shape[:-rank] not in ((), samples.shape[:-rank]):
+        raise InputError(f"D has shape {list(pilots.shape)}: give [{of_d}], or [F, {of_d}] with the frames of R")
+    if pilots.shape[1 - rank] != samples.shape[1 - rank]:
         raise InputError(
             f"D has shape {list(pilots.shape)} and R {list(samples.shape)}, so their pilot lengths differ: "
-            "give D as [N, T] and R as [F, M, T]"
+            f"give D as [{of_d}] and R as [F, {of_r}]"
         )
-    return samples if samples.ndim == 3 else samples[None], pilots.to(samples)
+    return samples if samples.ndim > rank else samples[None], pilots.to(samples)
 
 
 def _with_frames(name: str, value: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
