@@ -5,19 +5,12 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import ROOT, SMALL_OVERRIDES, arrays_of, run, small
+from tests.cli.commands import failure
+from tests.helpers import SMALL_OVERRIDES, arrays_of, run, small
 from unfolded_mm.cli.main import main
 
 NAME = "lab run é=1.mat"
 MAIN = "from unfolded_mm.cli.main import main; main()"
-
-
-def failure(capsys, *arguments):
-    with pytest.raises(SystemExit) as stop:
-        main(list(arguments))
-    assert stop.value.code == 2
-    (line,) = capsys.readouterr().err.splitlines()
-    return line
 
 
 def test_simulate_then_estimate(capsys):
@@ -75,15 +68,6 @@ def test_bad_overrides_of_simulate(override, cause, capsys):
 
 
 @pytest.mark.parametrize(
-    "override, cause", [("colour=1", "colour"), ("scenario.bits=12", "bits"), ("experiment=x", "experiment")]
-)
-def test_bad_overrides_of_evaluate(override, cause):
-    done = run(ROOT / "evaluate.py", override, check=False)
-    assert done.returncode == 2
-    assert cause in done.stderr and len(done.stderr.splitlines()) == 1
-
-
-@pytest.mark.parametrize(
     "arguments, absent",
     [
         (["--help"], {"torch"}),
@@ -96,29 +80,3 @@ def test_what_is_not_imported(arguments, absent):
     code = "import atexit, sys; atexit.register(lambda: print(*sys.modules))"
     modules = set(run("-c", f"{code}; {MAIN}", *arguments).stdout.splitlines()[-1].split())
     assert "unfolded_mm" in modules and not absent & modules
-
-
-OWN = "---\r\npoints:\r\n  café: {bits: 2}\r\n"
-
-
-def own_experiment(contents, *options):
-    Path("mine/experiment").mkdir(parents=True)
-    Path("mine/experiment/own.yaml").write_bytes(contents)
-    return run(ROOT / "evaluate.py", "--config-dir=mine", "experiment=own", *options, check=False)
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_yaml_with_a_byte_order_mark_and_no_header(encoding):
-    shown = own_experiment(OWN.encode(encoding), "--cfg", "job").stdout
-    assert "\npoints:\n  café:\n    bits: 2\n" in shown
-
-
-@pytest.mark.parametrize(
-    "contents, cause",
-    [
-        (OWN.encode("cp1252"), "line 3"),
-        (b"# @package _global_\nframe: 2", "frame is not"),
-    ],
-)
-def test_yaml_that_would_be_misread(contents, cause):
-    assert cause in own_experiment(contents).stderr

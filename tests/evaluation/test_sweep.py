@@ -1,4 +1,3 @@
-import csv
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +6,8 @@ from hydra import compose, initialize_config_module
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_mm as um
-from tests.helpers import ROOT, SMALL_OVERRIDES, run, small
+from tests.cli.commands import rows
+from tests.helpers import ROOT, SMALL_OVERRIDES, small
 from unfolded_mm.cli.config import CONFIG_MODULE, plain
 from unfolded_mm.evaluation import sweep
 from unfolded_mm.evaluation.report import write_report
@@ -21,14 +21,8 @@ def config(*overrides):
         return plain(compose("evaluate", list(overrides)))
 
 
-def rows(folder):
-    with Path(folder, "results.csv").open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
 def test_the_report():
-    for _ in range(2):  # the second replaces the first
-        write_report(sweep.run_sweep(config(*SWEEP), Path("out")), Path("out"))
+    write_report(sweep.run_sweep(config(*SWEEP), Path("out")), Path("out"))
     table = rows("out")
     assert [(row["snr_db"], row["estimator"]) for row in table] == [
         (x, e) for x in ("-10", "0", "10") for e in ("mm", "oracle")
@@ -41,6 +35,13 @@ def test_the_report():
     curve = mm.Scalars("1 against snr_db/nmse_db")
     assert [event.step for event in curve] == [-10, 0, 10]
     assert [event.value for event in curve] == pytest.approx([float(row["nmse_db"]) for row in table[::2]])
+
+    # A second report replaces the whole of the first. This one has no detector, and a label that is broken TeX.
+    told = config(*BASE, "estimators=[oracle,genie]", "trace_frames=0") | {"points": {"$1_$": {}}}
+    write_report(sweep.run_sweep(told, Path("out")), Path("out"))
+    assert {path.stem for path in Path("out").glob("*.p??")} == {"nmse_db", "mse", "tpr"}
+    assert sorted(path.parent.name for path in Path("out/tensorboard").glob("*/*")) == ["genie", "oracle", "overview"]
+    assert not Path("out/tensorboard/mm").exists()
 
 
 def test_estimators_see_identical_frames():
@@ -76,17 +77,11 @@ def test_a_killed_sweep_resumes_and_a_changed_one_does_not(monkeypatch):
     assert len(calls) == 10
 
 
-def test_submitit_shards_merge_to_the_serial_numbers():
-    run(ROOT / "evaluate.py", *SWEEP, "hydra.run.dir=serial")
-    launcher = "-m", "hydra/launcher=submitit_local", "shards=2", "shard=0,1", "hydra.sweep.dir=spread"
-    assert "oracle" in run(ROOT / "evaluate.py", *launcher, *SWEEP, timeout=600).stdout
-    assert rows("spread") == rows("serial")
-
-
 def test_channel_and_pilot_files():
     np.save("h.npy", small(20, activity=1.0, antennas=16, devices=5).H.mT.flatten(0, 1).numpy())
     np.savez("d.npz", D=small(devices=40).D.numpy())
-    (record,) = sweep.run_sweep(config(*BASE, "channel_file.path=h.npy", "scenario.pilots=d.npz"), Path("out"))
+    files = "channel_file.path=h.npy", "scenario.pilots=d.npz"
+    (record,) = sweep.run_sweep(config("frames=4", "estimators=[mm]", *files), Path("out"))
     assert (record.scenario["antennas"], record.scenario["devices"], record.scenario["channel"]) == (16, 40, "file")
     assert record.outcomes["mm"].score.nmse_db < -10
 

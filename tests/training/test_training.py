@@ -1,23 +1,27 @@
 import signal
-import subprocess
-import sys
-import time
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from hydra import compose, initialize_config_module
+from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import unfolded_mm as um
+from tests.cli.commands import contents, failure
 from tests.helpers import ROOT, run, small
 from unfolded_mm.cli.config import CONFIG_MODULE, plain
+from unfolded_mm.cli.main import main
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.io.weights import load_weights, shipped_weights
+from unfolded_mm.io.weights import load_weights, shipped_weights, training_record
 from unfolded_mm.simulation.ranges import Ranges
+from unfolded_mm.training import board
 from unfolded_mm.training.data import FrameData, Sampling
+from unfolded_mm.training.module import UnfoldedModule
 from unfolded_mm.training.run import train
 
 TINY = [
@@ -29,6 +33,7 @@ TINY = [
     "trainer.enable_progress_bar=false",
 ]
 SHORT = [*TINY, "model.layers=4"]
+BRIEF = [*TINY, "model.layers=2", "data.validation_points=1"]
 
 
 def config(*overrides):
@@ -57,40 +62,89 @@ def test_training_beats_the_initial_values_and_charts_it_beside_mm(model):
             [0, 60, 120]
         ] * 2
     assert "4_log_epsilon/layer_04" in learned.Tags()["scalars"]
-    assert learned.PluginTagToContent("hparams")
+    assert learned.PluginTagToContent("hparams") and learned.Tags()["images"]
 
 
-def test_the_seed_decides_the_weights():
+def test_the_seed_decides_the_weights(blank_figures):
     for folder, seed in (("a", 0), ("b", 0), ("c", 2**32)):
         train(config(*SHORT, "trainer.max_steps=4", f"seed={seed}"), Path(folder))
     assert Path("a/model.safetensors").read_bytes() == Path("b/model.safetensors").read_bytes()
     assert not same(weights("a"), weights("c"))
 
 
-def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one():
-    options = [
-        ROOT / "train.py",
-        *SHORT,
-        "trainer.max_steps=50",
-        "data.validation_points=2",
-        "checkpoint_every=7",
-        "trainer.val_check_interval=10",
-    ]
-    with subprocess.Popen([sys.executable, *options, "hydra.run.dir=killed"]) as process:
-        while process.poll() is None and not Path("killed/checkpoints/best.ckpt").exists():
-            time.sleep(0.01)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
-    assert not Path("killed/model.safetensors").exists()
-    refused = run(*options, "hydra.run.dir=killed", "model.width=8", check=False)
-    assert refused.returncode == 2
-    assert "model.width was 48 and is now 8" in refused.stderr
-    assert "initial" not in run(*options, "hydra.run.dir=killed").stdout
-    run(*options, "hydra.run.dir=unbroken")
-    assert same(weights("killed"), weights("unbroken"))
+def steps(folder, tag):
+    """Read from the files themselves, because TensorBoard's own reader hides some repeats."""
+    files = sorted(Path(folder, "tensorboard/unfolded_plus").iterdir())
+    events = (event for file in files for event in LegacyEventFileLoader(str(file)).Load())
+    return [event.step for event in events if event.summary.value and event.summary.value[0].tag == tag]
 
 
-def test_two_process_ddp_shares_one_folder():
+@pytest.fixture
+def blank_figures(monkeypatch):
+    monkeypatch.setattr(board, "_by_layer", lambda values: Figure(figsize=(1, 1)))
+
+
+def test_a_stopped_run_resumes_to_the_weights_and_charts_of_an_unbroken_one(monkeypatch, capsys, blank_figures):
+    def kill():
+        raise SystemExit(137)  # like SIGKILL, it leaves no chance to save
+
+    options = ["train", *BRIEF, "trainer.max_steps=22", "checkpoint_every=7", "trainer.val_check_interval=5"]
+    main([*options, "hydra.run.dir=unbroken"])
+    events = {
+        12: kill,
+        13: partial(signal.raise_signal, signal.SIGTERM),
+        16: partial(signal.raise_signal, signal.SIGINT),
+    }
+    real = UnfoldedModule.training_step
+
+    def step(self, batch, batch_idx):
+        events.pop(self.global_step, lambda: None)()
+        return real(self, batch, batch_idx)
+
+    monkeypatch.setattr(UnfoldedModule, "training_step", step)
+    options.append("hydra.run.dir=run")
+    with pytest.raises(SystemExit, match="137"):
+        main(options)
+    assert not Path("run/model.safetensors").exists()
+    before = contents("run")
+    assert "model.width was 48 and is now 8" in failure(capsys, *options, "model.width=8")
+    assert contents("run") == before
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    for code, reached in ((143, 14), (130, 17)):
+        assert f"holds step {reached} of 22" in failure(capsys, *options, code=code)
+        assert training_record(Path("run/model.safetensors"))["steps"] == reached
+    assert signal.signal(signal.SIGINT, earlier) is signal.default_int_handler
+    main(options)
+    assert "initial" not in capsys.readouterr().out
+    assert same(weights("run"), weights("unbroken"))
+    main(options)
+    for folder in ("run", "unbroken"):
+        assert steps(folder, "1_validation/loss") == [0, 5, 10, 15, 20, 22]
+        assert steps(folder, "2_training/loss") == [10, 20]
+    assert "is at step 22" in failure(capsys, *options, "trainer.max_steps=9")
+    assert "learning_rate has no effect" in failure(capsys, *options, "optimiser.learning_rate=0.1")
+
+
+def test_a_checkpoint_resumes_after_keys_are_added(blank_figures):
+    train(config(*BRIEF, "trainer.max_steps=1"), Path("run"))
+    checkpoint = torch.load("run/checkpoints/last.ckpt")
+    later = ("ranges.clip", "ranges.fixed_gain", "ranges.quantiser.", "model.prune", "channel_file.normalise")
+    checkpoint["unfolded_mm"] = {key: v for key, v in checkpoint["unfolded_mm"].items() if not key.startswith(later)}
+    torch.save(checkpoint, "run/checkpoints/last.ckpt")
+    with pytest.raises(um.InputError, match=r"ranges.fixed_gain was 0.1 and is now 0\."):
+        train(config(*BRIEF, "ranges.fixed_gain=0"), Path("run"))
+    assert "initial" not in train(config(*BRIEF, "trainer.max_steps=2", "++ranges.channel.rician=0"), Path("run"))
+
+
+@pytest.mark.parametrize("blocked", ["checkpoints", "tensorboard", "model.safetensors/x", ".hydra", "train.log/x"])
+def test_a_failure_to_write_gets_one_line(blocked, capsys, blank_figures):
+    Path("run", blocked).parent.mkdir(parents=True)
+    Path("run", blocked).touch()
+    line = failure(capsys, "train", *BRIEF, "trainer.max_steps=1", "hydra.run.dir=run")
+    assert line.startswith("error: cannot") and blocked.split("/")[0] in line
+
+
+def test_two_process_ddp_shares_one_folder(blank_figures):
     run(ROOT / "train.py", *SHORT, "trainer.max_steps=4", "trainer.devices=2", "trainer.strategy=ddp", timeout=300)
     (folder,) = Path("outputs/train").iterdir()
     train(config(*SHORT, "trainer.max_steps=4"), Path("alone"))
@@ -104,7 +158,7 @@ def test_ranks_steps_and_splits_draw_different_frames():
     assert len({float(data.batch(*key).input_power[0]) for key in keys}) == 4
 
 
-def test_groups_can_be_frozen_and_tied():
+def test_groups_can_be_frozen_and_tied(blank_figures):
     train(
         config(*SHORT, "model=unfolded", "trainer.max_steps=4", "model.frozen=[epsilon]", "model.tied=[step]"),
         Path("r"),
@@ -117,7 +171,7 @@ def test_groups_can_be_frozen_and_tied():
     assert after.base["log_step"] != before.base["log_step"]
 
 
-def test_fine_tuning_from_the_shipped_weights_on_a_channel_file():
+def test_fine_tuning_from_the_shipped_weights_on_a_channel_file(blank_figures):
     np.save("h.npy", small(20, activity=1.0, antennas=20, devices=5).H.mT.flatten(0, 1).numpy())
     options = "init_from=shipped", "trainer.max_steps=2", "optimiser.learning_rate=1e-4", "channel_file.path=h.npy"
     train(config(*TINY, *options), Path("run"))
@@ -134,11 +188,16 @@ def test_fine_tuning_from_the_shipped_weights_on_a_channel_file():
         ("ranges.snr_db=[5,0]", "ranges.snr_db"),
         ("ranges.devices=[50,1000000000]", "over the limit"),
         ("trainer.accelerator=abacus", "trainer"),
+        ("+trainer.precision=bf16-mixed", "trainer.precision is bf16-mixed"),
+        ("+trainer.precision=64", "trainer.precision is 64"),
+        ("channel=rayleigh ranges.channel.clusters=9", "ranges.channel has no effect"),
+        ("ranges.quantiser.uniform=0 ranges.clip=[1,2]", "ranges.clip has no effect"),
+        ("channel_file.array_rows=2", "without a file"),
     ],
 )
 def test_bad_settings(override, cause):
     with pytest.raises(um.InputError, match=cause):
-        train(config(*SHORT, override), Path("run"))
+        train(config(*SHORT, *override.split()), Path("run"))
 
 
 @pytest.mark.parametrize("name", ["unfolded", "unfolded_plus"])

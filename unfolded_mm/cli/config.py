@@ -10,36 +10,47 @@ from typing import Any, cast
 
 import hydra
 import yaml
+from hydra._internal.utils import get_args_parser
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_mm.cli.encoding import in_utf8
+from unfolded_mm.cli.encoding import CONFIG_MODULE, PRESET_GROUPS, FileConfigSource, in_utf8
 from unfolded_mm.cli.errors import clean_exit
+from unfolded_mm.cli.folder import guarding
 from unfolded_mm.errors import InputError
-
-CONFIG_MODULE = "unfolded_mm.conf"
+from unfolded_mm.io.given import Given
+from unfolded_mm.settings import flatten
 
 
 def run_under_hydra(name: str, task: Callable[[DictConfig], None], arguments: list[str] | None) -> None:
     """Call ``task`` with conf/``name``.yaml and the overrides in ``arguments`` (by default the command line's)."""
     command_line = sys.argv
+    words = list(command_line[1:] if arguments is None else arguments)
+    options = get_args_parser().parse_args(words)
 
     def with_command_line(config: DictConfig) -> None:
         # Lightning starts the other DDP ranks by repeating the command line, so it has to be whole again.
         sys.argv = command_line
         # A single run ends here on bad input, before Hydra adds a line of its own. A launcher has to see the error.
         with clean_exit() if HydraConfig.get().mode == RunMode.RUN else nullcontext(), config_errors():
-            _check_keys(config, name)
+            check_keys(config, name)
+            _refuse_hidden_files()
             task(config)
 
     # Hydra would print its own traceback and exit with 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with config_errors(), in_utf8(command_line[1:] if arguments is None else arguments) as readable:
-            sys.argv = [command_line[0], *readable]
+        with config_errors(), _launcher_errors(), in_utf8(words), guarding(options.overrides) as guard:
+            if not (options.help or options.hydra_help or options.cfg or options.info or options.shell_completion):
+                # argparse takes the overrides only if they stand together.
+                end = words.index(options.overrides[0]) + len(options.overrides) if options.overrides else len(words)
+                words[end:end] = guard
+            sys.argv = [command_line[0], *words]
             hydra.main(f"pkg://{CONFIG_MODULE}", name, version_base="1.3")(with_command_line)()
     finally:
         sys.argv = command_line
@@ -52,22 +63,61 @@ def config_errors() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         cause = " ".join(str(error).split("Config search path")[0].split("See https")[0].split())
         raise InputError(f"{cause} (--help lists the settings; quote a value with spaces, accents or '=')") from error
+    except ValueError as error:
+        if not str(error).startswith("Config group override"):  # Hydra has no class for this one
+            raise
+        raise InputError(f"{error}: give a name to experiment, preset or model, or leave it out") from error
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
-def _check_keys(config: DictConfig, name: str) -> None:
-    """Hydra adds whatever keys a preset holds, so a misspelt one would be ignored in silence."""
-    own = [
-        files(CONFIG_MODULE).joinpath(f"{part}.yaml").read_text("utf-8") for part in (name, "scenario", "channel_file")
-    ]
-    known = {"model", "sizes", *(key for text in own for key in yaml.safe_load(text))}
+def check_keys(config: DictConfig, name: str) -> None:
+    """Hydra adds whatever keys a preset or a + gives, so a misspelt one would be ignored in silence."""
+    own = yaml.safe_load(files(CONFIG_MODULE).joinpath(f"{name}.yaml").read_text("utf-8"))
+    # Each entry of the defaults list brings the key of its own name. Experiments keep their two sizes under "sizes".
+    included = [entry if isinstance(entry, str) else next(iter(entry)) for entry in own["defaults"]]
+    known = {*own, *included, *(["sizes"] if "size" in own else [])} - {"experiment", "preset"}
     for key in config:
         if key not in known:
             raise InputError(f"{key!s} is not a setting of {name}: check its spelling against --help")
 
 
+def given_settings(name: str, overrides: list[str]) -> Given:
+    """The settings of each preset that ``overrides`` bring in, and then their own."""
+    loader = GlobalHydra.instance().config_loader()
+    defaults = loader.compute_defaults_list(name, overrides, RunMode.RUN).defaults
+    layers = []
+    for path in (str(default.config_path) for default in defaults):
+        source = next((source for source in loader.get_sources() if source.is_config(path)), None)
+        if source is not None and path.startswith(PRESET_GROUPS):
+            layers.append(flatten(cast(dict[str, Any], OmegaConf.to_container(source.load_config(path).config))))
+    typed = OverridesParser.create().parse_overrides(overrides)
+    return Given([*layers, flatten({item.key_or_group: item.value() for item in typed if not item.is_delete()})])
+
+
 def run_folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
+
+
+def _refuse_hidden_files() -> None:
+    for source in GlobalHydra.instance().config_loader().get_sources():
+        if isinstance(source, FileConfigSource) and source.provider != "main":
+            for group, choice in HydraConfig.get().runtime.choices.items():
+                source.refuse_hidden(f"{group}/{choice}")
+
+
+@contextmanager
+def _launcher_errors() -> Iterator[None]:
+    """submitit raises plain RuntimeErrors when there is no Slurm, and its own for a job that is refused or lost."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not (type(error).__module__.startswith("submitit") or '"srun"' in str(error)):
+            raise
+        cause = str(error).split("Error stream produced")[0].split("--------")[0]
+        raise InputError(
+            f"the launcher failed ({cause.strip()}): check hydra.launcher and the logs in the folder's .submitit. "
+            "Finished work is kept, and the same command with that hydra.sweep.dir resumes"
+        ) from error

@@ -1,15 +1,22 @@
 """Users' own YAML files, however their editor encoded them. Hydra reads plain UTF-8 alone."""
 
 import codecs
-import tempfile
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
+
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
 
 from unfolded_mm.errors import InputError
 
-_HEADER = "# @package _global_"
-_FOLDER_OPTIONS = ("--config-dir", "-cd")
+CONFIG_MODULE = "unfolded_mm.conf"
+PRESET_GROUPS = ("experiment/", "preset/")
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,36 +26,43 @@ _MARKS = {
 }
 
 
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Reads the files where they lie, so a cluster job finds them as its launcher did.
+
+    It has the name of Hydra's own class, which is what lets it keep that one's place when a job loads the plugins.
+    """
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        name = self._normalize_file_name(config_path)
+        path = Path(self.path, name)
+        text = _decoded(path, path.read_bytes())
+        header, config = self._get_header_dict(text), OmegaConf.load(io.StringIO(text))
+        if name.startswith(PRESET_GROUPS):
+            if not OmegaConf.is_dict(config) or OmegaConf.to_container(config) in ({}, {"defaults": ["_self_"]}):
+                raise InputError(f"the preset {path} holds no settings: give it keys and values")
+            # Hydra would otherwise file the keys under the group's name, where they do nothing.
+            header["package"] = header["package"] or "_global_"
+        return ConfigResult(config=config, path=f"file://{self.path}", provider=self.provider, header=header)
+
+    def refuse_hidden(self, name: str) -> None:
+        """Hydra looks among the shipped files first, and would pass over one of the same name here."""
+        own, shipped = Path(self.path, f"{name}.yaml"), files(CONFIG_MODULE).joinpath(f"{name}.yaml")
+        if own.is_file() and shipped.is_file() and own.read_bytes() != shipped.read_bytes():
+            raise InputError(
+                f"{own} has the name of a file that ships with the package, which would be used: rename it"
+            )
+
+
 @contextmanager
 def in_utf8(arguments: list[str]) -> Iterator[list[str]]:
-    """``arguments``, with ``--config-dir`` pointing at a plain UTF-8 copy if any of its files needs one."""
-    split: list[str] = []
-    for argument in arguments:
-        split += argument.split("=", 1) if argument.partition("=")[0] in _FOLDER_OPTIONS else [argument]
-    with tempfile.TemporaryDirectory() as copy:
-        for position, argument in enumerate(split[:-1]):
-            if argument in _FOLDER_OPTIONS and _copy_if_needed(Path(split[position + 1]), Path(copy)):
-                split[position + 1] = copy
-        yield split
-
-
-def _copy_if_needed(folder: Path, copy: Path) -> bool:
-    # A config lies in the folder itself or in a group's subfolder.
-    originals = {path: path.read_bytes() for pattern in ("*.yaml", "*/*.yaml") for path in folder.glob(pattern)}
-    converted = {path: _with_header(path, _decoded(path, data)).encode() for path, data in originals.items()}
-    if converted == originals:
-        return False
-    for path, data in converted.items():
-        target = copy / path.relative_to(folder)
-        target.parent.mkdir(exist_ok=True)
-        target.write_bytes(data)
-    return True
-
-
-def _with_header(path: Path, text: str) -> str:
-    """Without this first line, Hydra would file a preset's keys under the group's name, where they do nothing."""
-    needed = path.parent.name in ("experiment", "preset") and text.splitlines()[:1] != [_HEADER]
-    return f"{_HEADER}\n{text}" if needed else text
+    """While the block runs, Hydra reads the folders that ``arguments`` name with ``FileConfigSource``."""
+    Plugins.instance()  # registers Hydra's own sources
+    types = SourcesRegistry.instance().types
+    own, types["file"] = types["file"], FileConfigSource
+    try:
+        yield arguments
+    finally:
+        types["file"] = own
 
 
 def _decoded(path: Path, data: bytes) -> str:

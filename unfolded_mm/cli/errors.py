@@ -1,12 +1,16 @@
-"""How a command ends on bad input: one line, and exit code 2."""
+"""How a command ends on bad input or a failing disk, with one line and exit code 2, and on a signal."""
 
 import io
+import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 from unfolded_mm.errors import EstimationWarning, InputError
+from unfolded_mm.io.signals import Interrupted, handling
 
 
 @contextmanager
@@ -25,12 +29,35 @@ def clean_exit() -> Iterator[None]:
         # A name that the terminal cannot show should not fail a run that has already written its results.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        yield
+        with handling(_interrupt):
+            yield
+            sys.stdout.flush()
     except InputError as error:
-        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
-        raise SystemExit(2) from None
+        _end(2, f"error: {error}")
+    except Interrupted as stop:
+        _end(128 + stop.number, "interrupted" + (stop.detail and f": {stop.detail}"))
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        raise SystemExit(130) from None
+        _end(128 + signal.SIGINT, "interrupted")
+    except (OSError, ValueError) as error:
+        # Hydra's folders and log, and standard output. logging wraps the system's error in a ValueError.
+        cause = error if isinstance(error, OSError) else error.__cause__
+        if not isinstance(cause, OSError) or cause.errno is None:
+            raise
+        what = f"use {cause.filename}" if cause.filename else "write the output"
+        _end(2, f"error: cannot {what} ({cause.strerror}): free space, or choose another path")
     finally:
         warnings.showwarning = show
+
+
+def _interrupt(number: int, frame: object) -> None:
+    raise Interrupted(number)
+
+
+def _end(code: int, line: str) -> NoReturn:
+    for stream, text in ((sys.stdout, ""), (sys.stderr, " ".join(line.split()) + "\n")):
+        try:
+            print(text, end="", file=stream, flush=True)
+        except OSError:
+            # Python would try again as it exits, and change the exit code.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    raise SystemExit(code) from None

@@ -1,21 +1,24 @@
 """``unfolded-mm evaluate``."""
 
+import os
 import sys
-from collections.abc import Iterator, Sequence
+import traceback
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hydra import compose, initialize_config_module
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from unfolded_mm.cli.config import CONFIG_MODULE, plain, run_folder, run_under_hydra
+from unfolded_mm.cli.config import given_settings, plain, run_folder, run_under_hydra
 from unfolded_mm.cli.errors import clean_exit
+from unfolded_mm.cli.folder import PLANS, record_config
 from unfolded_mm.cli.text import board_hint, table
-from unfolded_mm.errors import InputError
+from unfolded_mm.errors import InputError, check_choice, check_integer
+from unfolded_mm.io.atomic import write_whole
+from unfolded_mm.io.lock import locked, sharing
 
 if TYPE_CHECKING:
     from unfolded_mm.evaluation.records import PointRecord
@@ -30,58 +33,84 @@ class MergeJobs(Callback):
     """After a multirun, on this machine or on a cluster, reports on the points of all its jobs."""
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        _merge(Path(config.hydra.sweep.dir))
+        folder = Path(config.hydra.sweep.dir)
+        try:
+            with clean_exit():
+                if wanted := _planned(folder):  # jobs that only merge have none
+                    _merge(folder, wanted)
+        except Exception:  # Hydra would make a warning of it, and exit with 0
+            traceback.print_exc()
+            raise SystemExit(1) from None
 
 
 def _task(composed: DictConfig) -> None:
-    from unfolded_mm.evaluation.sweep import run_sweep
-
     config, hydra = plain(composed), HydraConfig.get()
     if config["merge"] is not None:
         _merge(Path(str(config["merge"])))
         return
+    if config["size"] != "quick" and "sizes" not in config:
+        raise InputError("size has no effect without an experiment that has sizes: give frames in its place")
+    check_choice("size", config["size"], config.get("sizes", ["quick"]))
+    check_integer("shards", config["shards"])
+    check_integer("shard", config["shard"], 0, config["shards"] - 1)
     # As with "python evaluate.py", an estimator's module may lie in the working folder.
     sys.path.append(hydra.runtime.cwd)
-    multirun = hydra.mode == RunMode.MULTIRUN
-    folder = Path(hydra.runtime.cwd, hydra.sweep.dir) if multirun else run_folder()
-    for label, overrides in config["trained"].items():
-        config["settings"][label] = _train(list(_flattened(overrides)), run_folder() / "trained" / label)
-    records = run_sweep(config, folder, hydra.job.num if multirun else 0)
-    if multirun:
-        return
-    if config["shards"] == 1:
-        _report(records, folder)
-    else:
+    if config["trained"] and os.environ.get("LOCAL_RANK", "0") != "0":  # started by Lightning, to help train
+        from unfolded_mm.cli.trained import train_models
+
+        multirun = hydra.mode == RunMode.MULTIRUN
+        train_models(config["trained"], Path(hydra.sweep.dir) if multirun else run_folder(), multirun, lock=False)
+    elif hydra.mode == RunMode.MULTIRUN:
+        with sharing(folder := Path(hydra.runtime.cwd, hydra.sweep.dir), f"job-{hydra.job.num}"):
+            _sweep(composed, folder, hydra.job.num)
+    elif config["shards"] > 1:
+        with sharing(folder := run_folder(), f"shard-{config['shard']}"):
+            _sweep(composed, folder)
         print(f"Shard {config['shard']} is done. When all are, run again with merge={folder}")
+    else:
+        with locked(folder := run_folder()):
+            _report(_sweep(composed, folder), folder)
 
 
-def _train(overrides: list[str], folder: Path) -> dict[str, str]:
-    """Train, or resume training, one of ``trained``, and return the settings that use its weights."""
-    from unfolded_mm.registry import default_name
-    from unfolded_mm.training.run import train
+def _sweep(composed: DictConfig, folder: Path, job: int | None = None) -> list["PointRecord"]:
+    from unfolded_mm.evaluation.identity import identity
+    from unfolded_mm.evaluation.sweep import Sweep
 
-    if GlobalHydra.instance().is_initialized():
-        config = compose("train", overrides)
-    else:  # a job that a launcher started in a process of its own
-        with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-            config = compose("train", overrides)
-    print(f"Training {folder.name}", file=sys.stderr)
-    train(plain(config), folder)
-    weights = str(folder / "model.safetensors")
-    return {"estimator": default_name(weights), "weights": weights}
+    config, hydra = plain(composed), HydraConfig.get()
+    sweep = Sweep(config, given_settings(str(hydra.job.config_name), list(hydra.overrides.task)), job or 0)
+    if config["trained"]:
+        from unfolded_mm.cli.trained import train_models
+
+        record_config(composed, replace=False)  # a model may yet refuse to resume
+        for label, weights in train_models(config["trained"], folder, job is not None).items():
+            sweep.add(label, weights)
+    record_config(composed)
+    if job is None and config["shards"] == 1:
+        for plan in folder.glob(f"{PLANS}/*"):
+            plan.unlink()
+    else:
+        part = f"shard-{config['shard']}" if job is None else f"job-{job}"
+        write_whole(folder / PLANS / f"{part}.txt", "\n".join(map(identity, sweep.records())).encode())
+    return sweep.run(folder)
 
 
-def _flattened(overrides: Any) -> Iterator[str]:
-    if not isinstance(overrides, list):
-        raise InputError(f"an entry of trained is {overrides!r}: give a list of overrides")
-    for item in overrides:
-        yield from _flattened(item) if isinstance(item, list) else [str(item)]
+def _planned(folder: Path) -> set[str]:
+    return {line for plan in folder.glob(f"{PLANS}/*.txt") for line in plan.read_text("utf-8").split()}
 
 
-def _merge(folder: Path) -> None:
+def _merge(folder: Path, wanted: set[str] | None = None) -> None:
+    """Report on the finished points under ``folder``, or on those of them that are ``wanted``."""
+    from unfolded_mm.evaluation.identity import identity
     from unfolded_mm.evaluation.records import load_points
 
-    _report(load_points(folder), folder)
+    finished = {identity(record): record for record in load_points(folder)}
+    records = [record for key, record in finished.items() if wanted is None or key in wanted]
+    if not records:
+        raise InputError(f"{folder} holds none of this run's points: run its other shards")
+    with sharing(folder, "report"):
+        _report(records, folder)
+    if missing := len((planned := _planned(folder)) - finished.keys()):
+        print(f"note: the report lacks {missing} of {len(planned)} points, which are not finished", file=sys.stderr)
 
 
 def _report(records: Sequence["PointRecord"], folder: Path) -> None:

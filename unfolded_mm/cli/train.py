@@ -1,10 +1,14 @@
 """``unfolded-mm train``."""
 
+from contextlib import nullcontext
+
 from omegaconf import DictConfig
 
 from unfolded_mm.cli.config import plain, run_folder, run_under_hydra
 from unfolded_mm.cli.errors import clean_exit
+from unfolded_mm.cli.folder import is_later_rank, record_config
 from unfolded_mm.cli.text import board_hint, table
+from unfolded_mm.io.lock import locked
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -13,10 +17,14 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _task(config: DictConfig) -> None:
-    from unfolded_mm.training.run import train
-
     folder = run_folder()
-    report = train(plain(config), folder)
+    with nullcontext() if is_later_rank() else locked(folder):
+        from unfolded_mm.training.run import Training
+
+        training = Training(plain(config), folder)
+        if not is_later_rank():
+            record_config(config)
+        report = training.run()
     if report is not None:
         rows = [
             [name, f"{row['loss']:.3f}", f"{row['nmse_db']:.2f}", f"{row['fnr']:.4f}", f"{row['fpr']:.4f}"]

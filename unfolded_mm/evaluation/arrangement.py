@@ -1,67 +1,67 @@
 """How finished points are arranged for reading: an x axis, and a panel for each value of the other keys."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+from unfolded_mm.evaluation.identity import conditions_of, scenario_of
+from unfolded_mm.evaluation.labels import AXIS_TITLES, describe
 from unfolded_mm.evaluation.records import PointRecord
 
-AXIS_TITLES = {
-    "pilot_length": "pilot length T",
-    "snr_db": "SNR (dB)",
-    "bits": "ADC bits",
-    "antennas": "antennas M",
-    "devices": "devices N",
-    "activity": "activity ratio",
-    "power_control": "power control (0 none, 1 full)",
-}
+__all__ = ["AXIS_TITLES", "Arrangement", "describe"]
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Points, and the scenario keys that tell them apart. Without ``keys`` they go by their names."""
+    """Points, and the keys that tell them apart. Without ``keys`` they go by their names."""
 
     records: Sequence[PointRecord]
     keys: list[str]
 
     @classmethod
     def of(cls, records: Sequence[PointRecord]) -> "Arrangement":
-        first = records[0]
-        if first.label is not None and len({record.label for record in records}) == len(records):
+        labels = {record.label for record in records}
+        if None not in labels and len(labels) == len(records):
             return cls(records, [])
-        varying = [key for key, value in first.scenario.items() if any(r.scenario.get(key) != value for r in records)]
-        return cls(records, list(dict.fromkeys([*first.axes, *varying])))
+        scenarios = [scenario_of(record) for record in records]
+        keys = [*records[0].axes, *_varying(scenarios)]
+        # Merged runs may repeat a scenario with another seed, or with other settings of an estimator.
+        if len({repr([scenario.get(key) for key in keys]) for scenario in scenarios}) < len(records):
+            keys += _varying([conditions_of(record) for record in records])
+        return cls(records, list(dict.fromkeys(keys)))
 
     @property
     def estimators(self) -> list[str]:
         return list(dict.fromkeys(name for record in self.records for name in record.outcomes))
 
-    @property
+    @cached_property
     def numeric(self) -> bool:
         """Whether the x axis is a number."""
-        return bool(self.keys) and all(isinstance(self.x(record), int | float) for record in self.records)
+        return bool(self.keys) and all(type(self.x(record)) in (int, float) for record in self.records)
+
+    def value(self, record: PointRecord, key: str) -> Any:
+        scenario = record.scenario
+        return scenario[key] if key in scenario else conditions_of(record).get(key)
 
     def x(self, record: PointRecord) -> Any:
-        return record.scenario[self.keys[0]] if self.keys else self.name(record)
+        return self.value(record, self.keys[0]) if self.keys else self.name(record)
 
     def name(self, record: PointRecord) -> str:
         if not self.keys and record.label is not None:
             return record.label
-        return _describe(record, self.keys or ["pilot_length", "bits", "snr_db"])
+        return self._describe(record, self.keys or ["pilot_length", "bits", "snr_db"])
 
     def panels(self) -> dict[str, list[PointRecord]]:
         panels: dict[str, list[PointRecord]] = {}
         for record in sorted(self.records, key=self.x) if self.numeric else self.records:
-            panels.setdefault(_describe(record, self.keys[1:]), []).append(record)
+            panels.setdefault(self._describe(record, self.keys[1:]), []).append(record)
         return panels
 
-
-def describe(key: str, value: Any) -> str:
-    if key == "bits":
-        return "unquantised" if value is None else f"{value} bit{'s' * (value != 1)}"
-    forms = {"pilot_length": "T={}", "antennas": "M={}", "devices": "N={}", "snr_db": "{} dB", "channel": "{}"}
-    return forms.get(key, key + "={}").format(value)
+    def _describe(self, record: PointRecord, keys: Sequence[str]) -> str:
+        return ", ".join(describe(key, self.value(record, key)) for key in keys)
 
 
-def _describe(record: PointRecord, keys: Sequence[str]) -> str:
-    return ", ".join(describe(key, record.scenario[key]) for key in keys)
+def _varying(settings: Sequence[Mapping[str, Any]]) -> list[str]:
+    keys = dict.fromkeys(key for own in settings for key in own)
+    return [key for key in keys if any(own.get(key) != settings[0].get(key) for own in settings)]

@@ -1,15 +1,17 @@
 """TensorBoard output of an evaluation: a run per estimator, with shared tags so that their curves overlay."""
 
-import re
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.figures import METRIC_TITLES, channel_figure
+from unfolded_mm.evaluation.labels import safe_name
 from unfolded_mm.evaluation.table import SUMMARY_HEADER, summary_rows
+from unfolded_mm.io.atomic import writing
+from unfolded_mm.training.events import Events
 
 OVERVIEW = "overview"
 _MOST_STEPS = 80
@@ -26,26 +28,28 @@ A rate such as <1e-03 (0) means no errors, and gives the 95% upper limit.
 def write_board(folder: Path, points: Arrangement, figures: Mapping[str, Figure]) -> None:
     """Write the runs under ``folder``. Events of an earlier report are removed once the new ones are whole."""
     earlier = list(folder.glob("*/events.out.tfevents.*.report"))
-    with SummaryWriter(str(folder / OVERVIEW), filename_suffix=".report") as writer:
+    with Events(folder / OVERVIEW, ".report") as writer:
         rows = [SUMMARY_HEADER, ["---"] * len(SUMMARY_HEADER), *summary_rows(points)]
         first_panel = enumerate(next(iter(points.panels().values())), start=1)
         numbers = "; ".join(f"{place}: {points.x(record)}" for place, record in first_panel)
         guide = _GUIDE + ("" if points.numeric else f"Points by number. {numbers}.\n\n")
         writer.add_text("results", guide + "\n".join(f"| {' | '.join(row)} |" for row in rows), 0)
         for name, figure in figures.items():
-            writer.add_figure(f"4 figures/{name}", figure, 0, close=False)
+            writer.add_figure(f"4 figures/{name}", figure, 0)
     for name in points.estimators:
-        with SummaryWriter(str(folder / re.sub(r"[^\w.-]", "_", name)), filename_suffix=".report") as writer:
+        with Events(folder / safe_name(name), ".report") as writer:
             _write_sweep(writer, points, name)
             _write_points(writer, points, name)
-    for path in earlier:
-        path.unlink(missing_ok=True)
+    with writing(folder):
+        for path in earlier:
+            path.unlink(missing_ok=True)
+            if not any(path.parent.iterdir()):
+                path.parent.rmdir()
 
 
-def _write_sweep(writer: SummaryWriter, points: Arrangement, name: str) -> None:
-    # Steps are whole numbers, so a fractional axis is shown in thousandths.
-    scale = 1000 if points.numeric and any(points.x(record) % 1 for record in points.records) else 1
-    axis = points.keys[0] + " x 1000" * (scale > 1) if points.numeric else "point, numbered under TEXT"
+def _write_sweep(writer: Events, points: Arrangement, name: str) -> None:
+    scale = _scale({points.x(record) for record in points.records}) if points.numeric else 1
+    axis = points.keys[0] + f" x {scale}" * (scale > 1) if points.numeric else "point, numbered under TEXT"
     for panel, records in points.panels().items():
         for place, record in enumerate(records, start=1):
             step = round(points.x(record) * scale) if points.numeric else place
@@ -56,7 +60,13 @@ def _write_sweep(writer: SummaryWriter, points: Arrangement, name: str) -> None:
                     )
 
 
-def _write_points(writer: SummaryWriter, points: Arrangement, name: str) -> None:
+def _scale(values: set[float]) -> int:
+    """Steps are whole numbers, so a fractional axis is shown in thousandths, or in millionths if it needs them."""
+    exact = (1000**n for n in range(4) if all(math.isclose(x * 1000**n, round(x * 1000**n)) for x in values))
+    return next(exact, 1000**4 if max(map(abs, values)) < 1e-3 else 1000**2)
+
+
+def _write_points(writer: Events, points: Arrangement, name: str) -> None:
     first = 2 if points.numeric else 1
     for record in points.records:
         if name not in record.outcomes:
@@ -70,6 +80,4 @@ def _write_points(writer: SummaryWriter, points: Arrangement, name: str) -> None
             if (misses := outcome.roc.fnr_at(alarms / 1000)) is not None:
                 writer.add_scalar(f"{first + 1} FNR by false alarms per 1000/{title}", misses, alarms)
         if outcome.picture and record is points.records[0]:
-            writer.add_figure(
-                "5 angular channels/true and estimated", channel_figure(record, title, [name]), 0, close=False
-            )
+            writer.add_figure("5 angular channels/true and estimated", channel_figure(record, title, [name]), 0)

@@ -10,10 +10,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 
 from unfolded_mm.estimators.score import Score
-from unfolded_mm.evaluation.arrangement import AXIS_TITLES, Arrangement, describe
+from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.intervals import rate_interval
+from unfolded_mm.evaluation.labels import axis_title, describe
 from unfolded_mm.evaluation.point import PICTURE_FLOOR_DB
 from unfolded_mm.evaluation.records import PointRecord
 
@@ -48,6 +50,11 @@ def style(name: str, names: Sequence[str]) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": 4.5, "linewidth": 1.2}
 
 
+def detectors(points: Arrangement) -> list[str]:
+    """The estimators that are not told which devices are active."""
+    return [name for name in points.estimators if name not in ("oracle", "genie")]
+
+
 def metric_figure(points: Arrangement, metric: str) -> Figure:
     """``metric`` against the swept key. Error rates have confidence intervals, and upper limits where no error fell."""
     names, panels = points.estimators, points.panels()
@@ -62,20 +69,21 @@ def metric_figure(points: Arrangement, metric: str) -> Figure:
             scores = [record.outcomes[name].score if name in record.outcomes else Score() for record in records]
             if metric not in ("fnr", "fpr"):
                 axes.plot(xs, np.array([getattr(score, metric) for score in scores], dtype=float), **look)
-            elif name not in ("oracle", "genie"):
+            elif name in detectors(points):
                 _plot_rates(axes, xs, [_counts(score, metric) for score in scores], look)
         if not points.numeric:
             labels = [describe(points.keys[0], points.x(r)) if points.keys else points.name(r) for r in records]
-            axes.set_xticks(range(len(records)), [textwrap.fill(label.replace("_", " "), 11) for label in labels])
+            ticks = [_drawable(textwrap.fill(label.replace("_", " "), 11)) for label in labels]
+            axes.set_xticks(range(len(records)), ticks)
             axes.set_xlim(-0.5, len(records) - 0.5)
-        axes.set(title=title, xlabel=AXIS_TITLES.get(points.keys[0], points.keys[0]) if points.numeric else None)
-        if metric in ("mse", "fnr", "fpr") and axes.has_data():
+        axes.set(title=_drawable(title), xlabel=axis_title(points.keys[0]) if points.numeric else None)
+        if metric in ("mse", "fnr", "fpr") and axes.dataLim.y1 > 0:
             axes.set_yscale("log")
     limit = Line2D(
         [], [], color="k", marker="v", markerfacecolor="none", linestyle="none", label="no errors: 95% limit"
     )
     if metric in ("fnr", "fpr"):
-        return _finished(figure, METRIC_TITLES[metric], [n for n in names if n not in ("oracle", "genie")], [limit])
+        return _finished(figure, METRIC_TITLES[metric], detectors(points), [limit])
     return _finished(figure, METRIC_TITLES[metric], names)
 
 
@@ -95,7 +103,7 @@ def trace_figure(points: Arrangement) -> Figure:
 
 def roc_figure(points: Arrangement) -> Figure:
     """Misses against false alarms as the threshold moves. A curve ends where either count reaches zero."""
-    names = [name for name in points.estimators if name not in ("oracle", "genie")]
+    names = detectors(points)
 
     def draw(axes: Axes, record: PointRecord, name: str, look: dict[str, Any]) -> None:
         outcome = record.outcomes[name]
@@ -107,7 +115,8 @@ def roc_figure(points: Arrangement) -> Figure:
             axes.plot(alarms[shown], misses[shown], **look, markevery=max(int(shown.sum()) // 6, 1))
         else:
             height = 0.04 + 0.07 * len(axes.texts)
-            axes.text(0.03, height, f"{name}: separates all", color=look["color"], fontsize=8, transform=axes.transAxes)
+            note = _drawable(f"{name}: separates all")
+            axes.text(0.03, height, note, color=look["color"], fontsize=8, transform=axes.transAxes)
 
     return _finished(_per_point(points, names, draw), "miss rate", names)
 
@@ -119,11 +128,12 @@ def channel_figure(record: PointRecord, title: str, names: Sequence[str]) -> Fig
     for axes, (name, picture) in zip(grid, pictures.items(), strict=True):
         extent = (-1, 1, len(picture) + 0.5, 0.5)
         image = axes.imshow(picture, vmin=PICTURE_FLOOR_DB, vmax=15, aspect="auto", extent=extent, interpolation="none")
-        axes.set(title=name, xlabel="sine of the angle" if record.scenario["array_rows"] == 1 else "angle bin, scaled")
+        linear = record.scenario["array_rows"] == 1
+        axes.set(title=_drawable(name), xlabel="sine of the angle" if linear else "angle bin, scaled")
         axes.grid(visible=False)
     figure.colorbar(image, ax=grid, label="power (dB)")
     figure.supylabel("device (active ones first)", fontsize=10)
-    figure.suptitle(title)
+    figure.suptitle(_drawable(title))
     return figure
 
 
@@ -144,7 +154,7 @@ def _per_point(
 ) -> Figure:
     figure, grid = _panels(len(points.records), share=False)
     for axes, record in zip(grid, points.records, strict=True):
-        axes.set_title(points.name(record), fontsize=10)
+        axes.set_title(_drawable(points.name(record)), fontsize=10)
         for name in names:
             if name in record.outcomes:
                 draw(axes, record, name, style(name, names))
@@ -152,11 +162,22 @@ def _per_point(
 
 
 def _finished(figure: Figure, ylabel: str, names: Sequence[str], extra: Sequence[Line2D] = ()) -> Figure:
-    handles = [*(Line2D([], [], label=name, **style(name, names)) for name in names), *extra]
-    columns = max(1, int(figure.get_figwidth() / (0.65 + 0.07 * max(len(str(h.get_label())) for h in handles))))
+    handles = [*(Line2D([], [], label=_drawable(name), **style(name, names)) for name in names), *extra]
+    longest = max((len(str(handle.get_label())) for handle in handles), default=0)
+    columns = max(1, int(figure.get_figwidth() / (0.65 + 0.07 * longest)))
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
     figure.supylabel(ylabel, fontsize=10)
     return figure
+
+
+def _drawable(text: str) -> str:
+    """``text``, with its dollar signs made literal unless they enclose mathematics that matplotlib can set."""
+    try:
+        for line in text.splitlines() if "$" in text else ():
+            MathTextParser("path").parse(line)
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text
 
 
 def _counts(score: Score, metric: str) -> tuple[int, int]:

@@ -9,7 +9,10 @@ from typing import Any
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.score import Score
 from unfolded_mm.evaluation.roc import Roc
-from unfolded_mm.io.atomic import atomic_path
+from unfolded_mm.io.atomic import write_whole
+from unfolded_mm.io.defaults import completed
+from unfolded_mm.io.scenarios import bits_used
+from unfolded_mm.simulation.scenario import Scenario
 
 FORMAT_VERSION = 1
 
@@ -51,15 +54,16 @@ class PointRecord:
 
     @property
     def scenario(self) -> dict[str, Any]:
-        return dict(self.definition["scenario"])
+        """Every key, as it ran."""
+        scenario = completed(self.definition["scenario"], Scenario)
+        return dict(scenario, bits=bits_used(scenario))
 
     def path(self, folder: Path) -> Path:
         digest = hashlib.sha256(json.dumps([self.definition, self.label], sort_keys=True).encode()).hexdigest()
         return folder / "points" / f"{digest[:16]}.json"
 
     def save(self, folder: Path) -> None:
-        with atomic_path(self.path(folder)) as temporary:
-            temporary.write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}), encoding="utf-8")
+        write_whole(self.path(folder), json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}).encode())
 
 
 def load_point(path: Path) -> PointRecord:

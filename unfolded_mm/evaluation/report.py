@@ -1,6 +1,9 @@
 """The report on finished points: results.csv, figures and TensorBoard events."""
 
+import io
 from collections.abc import Sequence
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 from matplotlib import rc_context
@@ -11,23 +14,31 @@ from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.board import write_board
 from unfolded_mm.evaluation.records import PointRecord
 from unfolded_mm.evaluation.table import result_rows, write_csv
-from unfolded_mm.io.atomic import atomic_path
+from unfolded_mm.io.atomic import write_whole, writing
 
 # With more points than this, a panel for each would be unreadable.
 _MOST_PANELS = 12
+_KINDS = ("png", "pdf")
 
 
 def write_report(records: Sequence[PointRecord], folder: Path) -> Arrangement:
-    points = Arrangement.of(records)
+    """Replace the whole of an earlier report, so that none of its figures stays beside the new ones."""
+    points, first = Arrangement.of(records), records[0]
+    few, detecting = len(records) <= _MOST_PANELS, bool(figures.detectors(points))
+    pictured = few and bool(first.picture)
+    drawings = {
+        metric: (detecting or metric not in ("fnr", "fpr"), partial(figures.metric_figure, points, metric))
+        for metric in figures.METRIC_TITLES
+    } | {
+        "miss_against_false_alarm": (few and detecting, partial(figures.roc_figure, points)),
+        "nmse_against_layer": (pictured, partial(figures.trace_figure, points)),
+        "angular_channels": (pictured, partial(figures.channel_figure, first, points.name(first), [*first.outcomes])),
+    }
     write_csv(folder / "results.csv", result_rows(points))
-    drawn = {metric: figures.metric_figure(points, metric) for metric in figures.METRIC_TITLES}
-    if len(records) <= _MOST_PANELS:
-        drawn["miss_against_false_alarm"] = figures.roc_figure(points)
-        if records[0].picture:
-            drawn["nmse_against_layer"] = figures.trace_figure(points)
-            drawn["angular_channels"] = figures.channel_figure(
-                records[0], points.name(records[0]), [*records[0].outcomes]
-            )
+    with writing(folder):
+        for name, kind in product(drawings, _KINDS):
+            (folder / f"{name}.{kind}").unlink(missing_ok=True)
+    drawn = {name: draw() for name, (wanted, draw) in drawings.items() if wanted}
     for name, figure in drawn.items():
         save_figure(figure, folder / name)
     write_board(folder / "tensorboard", points, drawn)
@@ -36,7 +47,8 @@ def write_report(records: Sequence[PointRecord], folder: Path) -> Arrangement:
 
 def save_figure(figure: Figure, stem: Path) -> None:
     """Write a PNG and a PDF. The PDF has TrueType fonts, as IEEE's checker demands."""
-    for kind in ("png", "pdf"):
-        with atomic_path(stem.with_suffix(f".{kind}")) as temporary, rc_context({"pdf.fonttype": 42}):
-            figure.savefig(temporary, format=kind, dpi=200)
+    for kind in _KINDS:
+        with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):
+            figure.savefig(drawing, format=kind, dpi=200)
+            write_whole(stem.with_suffix(f".{kind}"), drawing.getvalue())
         figure.set_layout_engine("none")  # keep the layout that the first drawing found

@@ -4,7 +4,6 @@ import hashlib
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, fields
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,75 +12,109 @@ from tqdm import tqdm
 
 from unfolded_mm.api import checked_device
 from unfolded_mm.errors import EstimationWarning, InputError, check_integer
+from unfolded_mm.evaluation.identity import identity
+from unfolded_mm.evaluation.plan import mapping, plan_points
 from unfolded_mm.evaluation.point import Budget, run_point
 from unfolded_mm.evaluation.records import PointRecord, load_point
-from unfolded_mm.io.scenarios import ScenarioSource
+from unfolded_mm.io.given import Given
 from unfolded_mm.registry import build_estimator, default_name
-
-_MAX_POINTS = 100_000
 
 
 def run_sweep(config: Mapping[str, Any], folder: Path, job: int = 0) -> list[PointRecord]:
     """Run this shard's points of ``config`` (see conf/evaluate.yaml), reusing those that ``folder`` already holds."""
-    budget = Budget(**{field.name: config[field.name] for field in fields(Budget)})
-    check_integer("shards", config["shards"])
-    check_integer("shard", config["shard"], 0, config["shards"] - 1)
-    checked_device(config["device"])
-    recipes = _recipes(config)
-    estimators = {label: _build(recipe) for label, recipe in recipes.items()}
-    source = ScenarioSource(config["channel_file"])
-    shared = {
-        **asdict(budget),
-        "estimators": [[label, _fingerprint(recipe)] for label, recipe in recipes.items()],
-        "channel_file": None if config["channel_file"]["path"] is None else _fingerprint(config["channel_file"]),
-    }
-    # Every point is checked before the first is run.
-    work = []
-    for index, (label, changes) in enumerate(_points(config)):
-        settings = {**config["scenario"], **changes}
-        scenario = source.scenario(settings)
-        sizes = {
-            name: getattr(scenario, name) for name in ("antennas", "array_rows", "devices", "pilot_length", "bits")
+    return Sweep(config, Given(), job).run(folder)
+
+
+class Sweep:
+    """Making one checks every point and estimator, so that a mistake shows before any work is done.
+
+    Args:
+        given: where the settings of ``config`` come from, which decides between those that collide.
+        job: this job's number in a multirun.
+    """
+
+    def __init__(self, config: Mapping[str, Any], given: Given, job: int = 0) -> None:
+        self._config, self._job = config, job
+        self._budget = Budget(**{field.name: config[field.name] for field in fields(Budget) if field.name in config})
+        if self._budget.max_frames != Budget.max_frames and not self._budget.min_errors:
+            raise InputError("max_frames has no effect without min_errors: set that, or give frames in its place")
+        check_integer("shards", config["shards"])
+        check_integer("shard", config["shard"], 0, config["shards"] - 1)
+        checked_device(config["device"])
+        self._axes, self._points = plan_points(config, given)
+        self._recipes = _recipes(config)
+        self._estimators = {label: _build(recipe) for label, recipe in self._recipes.items()}
+
+    def add(self, label: str, weights: Path) -> None:
+        """Compare a model that has been trained since."""
+        self._recipes[label] = {"estimator": default_name(weights), "weights": str(weights)}
+        self._estimators[label] = _build(self._recipes[label])
+
+    def records(self) -> list[PointRecord]:
+        """An empty record for each point of every shard."""
+        file = self._config["channel_file"]
+        shared = {
+            **asdict(self._budget),
+            "estimators": [[label, _fingerprint(recipe)] for label, recipe in self._recipes.items()],
+            "channel_file": None if file["path"] is None else _fingerprint(file),
         }
-        described = settings | sizes | ({} if isinstance(scenario.channel, str) else {"channel": "file"})
-        definition = {"scenario": described, "pilots": _content(settings["pilots"]), **shared}
-        work.append((PointRecord(definition, label, list(config["sweep"]), [job, index]), scenario))
+        return [
+            PointRecord(
+                {"scenario": point.settings, "pilots": _content(point.settings.get("pilots")), **shared},
+                point.label,
+                self._axes,
+                [self._job, index],
+            )
+            for index, point in enumerate(self._points)
+        ]
 
-    work = work[config["shard"] :: config["shards"]]
-    with tqdm(total=len(work) * budget.frames, unit="frame", mininterval=1) as bar, warnings.catch_warnings():
-        # Redone frames are counted in the results, so they need no warning for each batch.
-        warnings.filterwarnings("ignore", ".* redone with mm", EstimationWarning)
+    def run(self, folder: Path) -> list[PointRecord]:
+        """Run this shard's points, reusing those that ``folder`` already holds."""
+        config, budget = self._config, self._budget
+        work = list(zip(self.records(), self._points, strict=True))[config["shard"] :: config["shards"]]
+        finished = {identity(load_point(path)): path for path in sorted(folder.glob("points/*.json"))}
+        bar = tqdm(total=len(work) * budget.frames, unit="frame", mininterval=1, delay=1)
+        with bar, warnings.catch_warnings():
+            # Redone frames are counted in the results, so they need no warning for each batch.
+            warnings.filterwarnings("ignore", ".* redone with mm", EstimationWarning)
 
-        def advance(frames: int) -> None:
-            bar.total = max(bar.total, bar.n + frames)
-            bar.update(frames)
+            def advance(frames: int) -> None:
+                bar.total = max(bar.total, bar.n + frames)
+                bar.update(frames)
 
-        for record, scenario in work:
-            if record.path(folder).exists():
-                saved = load_point(record.path(folder))
-                record.outcomes, record.picture = saved.outcomes, saved.picture
-                advance(budget.frames)
-            else:
-                run_point(record, scenario, estimators, budget, config["device"], advance)
-                record.save(folder)
-    return [record for record, _ in work]
+            for record, point in work:
+                if path := finished.get(identity(record)):
+                    saved = load_point(path)
+                    record.outcomes, record.picture = saved.outcomes, saved.picture
+                    advance(budget.frames)
+                else:
+                    run_point(record, point.scenario, self._estimators, budget, config["device"], advance)
+                    record.save(folder)
+        return [record for record, _ in work]
 
 
 def _recipes(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Each estimator's label, with its registered name under "estimator" and its settings."""
-    labels, settings = config["estimators"], config["settings"]
+    labels, settings = config["estimators"], mapping(config, "settings")
     labels = [labels] if isinstance(labels, str) else labels
     if not isinstance(labels, list) or not labels or not all(isinstance(label, str) for label in labels):
         raise InputError(f"estimators is {labels!r}: give a list of names, such as [mm,unfolded]")
-    recipes = {label: {"estimator": label} for label in labels}
+    trained = mapping(config, "trained")
+    if both := [label for label in settings if label in trained]:
+        raise InputError(f"settings.{both[0]} and trained.{both[0]} have the same name: rename one")
+    recipes = {label: {"estimator": label} for label in labels if label not in trained}
     if config["weights"] is not None:
         name = default_name(config["weights"])
+        if name in trained:
+            raise InputError(f"weights and trained.{name} are both for {name}: leave one out")
         recipes[name] = {"estimator": name, "weights": str(config["weights"])}
     for label, own in settings.items():
         if not isinstance(own, Mapping) or (label not in recipes and "estimator" not in own):
             raise InputError(
                 f"settings.{label} belongs to none of estimators: add it there, and give it keys and values"
             )
+        if "weights" in own and "weights" in recipes.get(label, {}):
+            raise InputError(f"weights and settings.{label}.weights are both for {label}: leave one out")
         recipes[label] = recipes.get(label, {}) | dict(own)
     return recipes
 
@@ -89,25 +122,6 @@ def _recipes(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 def _build(recipe: Mapping[str, Any]) -> nn.Module:
     settings = dict(recipe)
     return build_estimator(settings.pop("estimator"), **settings).eval()
-
-
-def _points(config: Mapping[str, Any]) -> list[tuple[str | None, dict[str, Any]]]:
-    sweep, named = config["sweep"], config["points"]
-    if sweep and named:
-        raise InputError("sweep and points are both set: use one of them")
-    count = 1
-    for key, values in sweep.items():
-        if not isinstance(values, list) or not values:
-            raise InputError(f"sweep.{key} is {values!r}: give a list of values")
-        count *= len(values)
-    if count > _MAX_POINTS:
-        raise InputError(f"sweep has {count} points, over the limit of {_MAX_POINTS}: use fewer values")
-    for label, changes in named.items():
-        if not isinstance(changes, Mapping):
-            raise InputError(f"points.{label} is {changes!r}: give its scenario keys and their values")
-    if named:
-        return [(str(label), dict(changes)) for label, changes in named.items()]
-    return [(None, dict(zip(sweep, values, strict=True))) for values in product(*sweep.values())]
 
 
 def _fingerprint(settings: Mapping[str, Any]) -> dict[str, Any]:

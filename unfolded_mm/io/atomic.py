@@ -10,6 +10,17 @@ from unfolded_mm.errors import InputError
 
 
 @contextmanager
+def writing(path: str | Path) -> Iterator[None]:
+    """Turn a full or read-only disk into an ``InputError`` that names ``path``."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path} ({error.strerror or error}): free space, or choose another path"
+        ) from error
+
+
+@contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a temporary path that replaces ``path`` once the block ends well.
 
@@ -17,7 +28,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     """
     target = Path(path).resolve()
     temporary = target.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
+    with writing(path):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
@@ -26,10 +37,11 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot write {path} ({error.strerror or error}): free space, or choose another path"
-        ) from error
+
+
+def write_whole(path: str | Path, data: bytes) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(data)
 
 
 def refuse_overwrite(output: str | Path, *inputs: str | Path | None) -> None:

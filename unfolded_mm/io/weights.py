@@ -13,8 +13,9 @@ import torch
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.io.atomic import atomic_path
-from unfolded_mm.simulation.ranges import SPANS
+from unfolded_mm.io.atomic import write_whole
+from unfolded_mm.io.defaults import completed
+from unfolded_mm.simulation.ranges import SPANS, Ranges
 
 FORMAT_VERSION = 1
 MAX_WEIGHT_BYTES = 256 * 2**20
@@ -43,8 +44,16 @@ def save_weights(path: str | Path, network: UnfoldedMM, ranges: Mapping[str, Any
         "training": dict(training),
     }
     tensors = {name: value.detach().cpu().contiguous() for name, value in network.state_dict().items()}
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+    write_whole(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+
+
+def training_record(path: Path) -> dict[str, Any] | None:
+    """The ``training`` that ``save_weights`` was given, or None if ``path`` is not such a file."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return dict(json.loads((file.metadata() or {})[_KEY])["training"])
+    except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError):
+        return None
 
 
 def load_weights(path: str | Path) -> Trained:
@@ -64,7 +73,8 @@ def load_weights(path: str | Path) -> Trained:
                 f"weights {path} has format version {header['format_version']!r}, and this release reads version "
                 f"{FORMAT_VERSION}: upgrade unfolded_mm"
             )
-        ranges = {name: (float(header["ranges"][name][0]), float(header["ranges"][name][1])) for name in SPANS}
+        spans = completed(header["ranges"], Ranges)
+        ranges = {name: (float(spans[name][0]), float(spans[name][1])) for name in SPANS}
         network = UnfoldedMM(Architecture(**header["architecture"]))
         network.load_state_dict(tensors)
     except InputError:

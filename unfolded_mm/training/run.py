@@ -1,29 +1,37 @@
 """A training run: from a plain configuration to a run folder with ``model.safetensors``."""
 
 import logging
-import pickle
+import signal
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from unfolded_mm.errors import InputError, check_integer
 from unfolded_mm.estimators.unfolded.architecture import Architecture, check_groups
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.channels import ChannelFile
-from unfolded_mm.io.weights import load_weights, save_weights, shipped_weights
+from unfolded_mm.io.defaults import changed, defaults_of
+from unfolded_mm.io.scenarios import checked_channel_file
+from unfolded_mm.io.signals import Interrupted, handling
+from unfolded_mm.io.weights import load_weights, save_weights, shipped_weights, training_record
 from unfolded_mm.settings import build, flatten
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training.board import TrainingBoard
+from unfolded_mm.training.checkpoints import WholeCheckpoints, resumable_step
 from unfolded_mm.training.data import FrameData, Sampling
 from unfolded_mm.training.module import Optimiser, UnfoldedModule
+from unfolded_mm.training.stop import Stop, Stopped
 
 CHECKPOINT_VERSION = 1
+# What a resumed run must share with its checkpoint.
+_DECISIVE = ("model", "seed", "init_from", "ranges", "data", "channel", "channel_file")
 # Lightning's notices about absent accelerators and its own services would bury the run's output.
 logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
 
@@ -31,42 +39,98 @@ logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARN
 def train(config: dict[str, Any], folder: Path) -> dict[str, dict[str, float]] | None:
     """Train as ``config`` (see conf/train.yaml) says, resuming the run in ``folder`` if there is one.
 
+    Ctrl-C or SIGTERM saves the checkpoint and the weights of the step that was reached, and raises ``Interrupted``.
+
     Returns:
         Validation metrics of the ``initial`` and the ``trained`` network and of ``mm``. None on all ranks but 0.
     """
-    check_integer("seed", config["seed"], 0)
-    check_integer("trainer.max_steps", config["trainer"]["max_steps"])
-    check_integer("trainer.val_check_interval", config["trainer"]["val_check_interval"])
-    check_integer("checkpoint_every", config["checkpoint_every"])
-    network, data = _network(config), _data(config)
-    optimiser = build(Optimiser, config["optimiser"], "optimiser")
-    settings = {key: config[key] for key in ("model", "seed", "init_from", "ranges", "data", "channel", "channel_file")}
-    settings = {"format_version": CHECKPOINT_VERSION, **flatten(settings)}
-    last = folder / "checkpoints" / "last.ckpt"
-    resuming = last.exists()
-    if resuming:
-        _check_resume(last, settings)
+    return Training(config, folder).run()
 
-    module = UnfoldedModule(network, optimiser, settings)
-    shown = flatten({key: config[key] for key in ("model", "optimiser", "seed", "init_from")})
-    trainer = _trainer(config, folder, TrainingBoard(folder / "tensorboard", shown))
-    name, report = network.architecture.name, {}
-    with warnings.catch_warnings():
-        # Both concern data loaders and folders that are as they should be: a seeded stream, and a run to resume.
-        warnings.filterwarnings("ignore", ".*(resuming from a checkpoint that ended|exists and is not empty).*")
-        warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        if not resuming:
+
+class Training:
+    """Making one checks the settings, and that the run in ``folder`` can resume with them. It writes nothing.
+
+    Attributes:
+        weights: the file that ``run`` writes.
+        finished: whether that file already holds the last step.
+    """
+
+    def __init__(self, config: dict[str, Any], folder: Path) -> None:
+        check_integer("seed", config["seed"], 0)
+        check_integer("trainer.max_steps", steps := config["trainer"]["max_steps"])
+        check_integer("trainer.val_check_interval", config["trainer"]["val_check_interval"])
+        check_integer("checkpoint_every", config["checkpoint_every"])
+        self.weights, self._last = folder / "model.safetensors", folder / "checkpoints" / "last.ckpt"
+        self._resuming = self._last.exists()
+        network, self._data = _network(config), _data(config)
+        optimiser = build(Optimiser, config["optimiser"], "optimiser")
+        settings = {"format_version": CHECKPOINT_VERSION, **flatten({key: config[key] for key in _DECISIVE})}
+        step = resumable_step(self._last, settings) if self._resuming else -1
+        if not self._resuming:
+            _check_ranges(config, self._data.ranges)
+        if step > steps:
+            raise InputError(f"trainer.max_steps is {steps}, but {folder} is at step {step}: train in another folder")
+
+        self._record = {"seed": config["seed"], "fine_tuned": config["init_from"] is not None, **asdict(optimiser)}
+        saved = training_record(self.weights) or {}
+        self.finished = step == steps == saved.get("steps")
+        if self.finished and (late := [key for key, value in self._record.items() if saved.get(key, value) != value]):
+            raise InputError(
+                f"optimiser.{late[0]} has no effect, because {folder} has taken all its steps: raise "
+                "trainer.max_steps, or train in another folder"
+            )
+        self._module, self._stop = UnfoldedModule(network, optimiser, settings), Stop()
+        shown = flatten({key: config[key] for key in ("model", "optimiser", "seed", "init_from")})
+        board = TrainingBoard(folder / "tensorboard", shown, step, self._stop)
+        self._trainer = _trainer(config, folder, board, self._stop)
+
+    def run(self) -> dict[str, dict[str, float]] | None:
+        """See ``train``."""
+        trainer, stop = self._trainer, self._stop
+        with _quietly(), handling(stop.on_signal):
+            try:
+                report = self._fit()
+            except Stopped:
+                report = None
+                trainer.save_checkpoint(self._last, weights_only=False)
+            except SIGTERMException:  # in the moment for which Lightning's own handler is in place
+                raise Interrupted(signal.SIGTERM) from None
+            if not trainer.is_global_zero:
+                return None
+            if stop.failure:
+                raise stop.failure
+            # Evaluations know weights by their file's digest, so a finished run's file is left as it is.
+            if not self.finished:
+                record = {"steps": trainer.global_step, **self._record}
+                save_weights(self.weights, self._module.network, asdict(self._data.ranges), record)
+        if stop.signal:
+            raise Interrupted(
+                stop.signal,
+                f"{self.weights} holds step {trainer.global_step} of {trainer.max_steps}; run again in that folder "
+                "to resume",
+            )
+        return report
+
+    def _fit(self) -> dict[str, dict[str, float]]:
+        trainer, module, data = self._trainer, self._module, self._data
+        name, report = module.network.architecture.name, {}
+        if not self._resuming:
             trainer.validate(module, data, verbose=False)
             report["initial"] = module.validation[name]
-        trainer.fit(module, data, ckpt_path=last if resuming else None, weights_only=True)
-        trainer.save_checkpoint(last, weights_only=False)
+        trainer.fit(module, data, ckpt_path=self._last if self._resuming else None, weights_only=True)
+        trainer.save_checkpoint(self._last, weights_only=False)
         if trainer.global_step % trainer.val_check_interval or not module.validation:
             trainer.validate(module, data, verbose=False)
-    if not trainer.is_global_zero:
-        return None
-    record = {"steps": trainer.global_step, "seed": config["seed"], "fine_tuned": config["init_from"] is not None}
-    save_weights(folder / "model.safetensors", network, asdict(data.ranges), record | asdict(optimiser))
-    return report | {"trained": module.validation[name], "mm": module.validation["mm"]}
+        return report | {"trained": module.validation[name], "mm": module.validation["mm"]}
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Without Lightning's warnings of things that are as they should be: a seeded stream, a run to resume, no srun."""
+    with warnings.catch_warnings():
+        for text in ("resuming from a checkpoint that ended", "exists and is not empty", "LeafSpec", "`srun` command"):
+            warnings.filterwarnings("ignore", f".*{text}.*")
+        yield
 
 
 def _network(config: dict[str, Any]) -> UnfoldedMM:
@@ -78,8 +142,8 @@ def _network(config: dict[str, Any]) -> UnfoldedMM:
         network = UnfoldedMM(architecture, seed=config["seed"] % 2**32)
     else:
         network = load_weights(shipped_weights(architecture.name) if source == "shipped" else str(source)).network
-        if changed := architecture.differences(network.architecture):
-            raise InputError(f"model differs from init_from={source} in {', '.join(changed)}: make them agree")
+        if differences := architecture.differences(network.architecture):
+            raise InputError(f"model differs from init_from={source} in {', '.join(differences)}: make them agree")
     network.schedule.freeze(frozen)
     if not any(parameter.requires_grad for name, parameter in network.named_parameters() if ".network." not in name):
         raise InputError("model.frozen leaves nothing to train: take a group out of it")
@@ -100,8 +164,32 @@ def _data(config: dict[str, Any]) -> FrameData:
     return FrameData(ranges, build(Sampling, config["data"], "data"), config["seed"], channels)
 
 
-def _trainer(config: dict[str, Any], folder: Path, board: Callback) -> Trainer:
+def _check_ranges(config: dict[str, Any], used: Ranges) -> None:
+    """Refuse a range that another setting overrides or makes void."""
+    asked = changed(config["ranges"], defaults_of(Ranges))
+    file = checked_channel_file(config["channel_file"]).path is not None
+    if file and config["channel"] is not None:
+        raise InputError("channel and channel_file.path are both set: set one of them to null")
+    low, high = asked.get("antennas", used.antennas)
+    unquantised = all(bits == "none" for bits, weight in used.bits.items() if weight)
+    for key, void, cause in (
+        ("channel", file or config["channel"] is not None, "channel or channel_file.path replaces it"),
+        ("antennas", not low <= used.antennas[0] <= high, f"the channel file has {used.antennas[0]} antennas"),
+        ("planar", file and asked.get("planar"), "channel_file.array_rows states the array"),
+        ("clip", unquantised or not used.quantiser.get("uniform"), "no uniform quantiser is drawn"),
+        ("quantiser", unquantised, "ranges.bits draws no quantiser"),
+        ("fixed_gain", unquantised and used.fixed_gain, "ranges.bits draws no quantiser"),
+    ):
+        if void and key in asked:
+            raise InputError(f"ranges.{key} has no effect, because {cause}: leave one of the two out")
+
+
+def _trainer(config: dict[str, Any], folder: Path, board: Callback, stop: Stop) -> Trainer:
     options = dict(config["trainer"])
+    if options.get("precision") not in (None, 32, "32", "32-true"):
+        raise InputError(
+            f"trainer.precision is {options['precision']}, but the stacks train in single precision alone: leave it out"
+        )
     # A device that is ruled out early leaves some parameters without a gradient, which plain DDP takes for a bug.
     if options["strategy"] == "ddp" or (options["strategy"] == "auto" and options["devices"] != 1):
         options["strategy"] = "ddp_find_unused_parameters_true"
@@ -110,29 +198,17 @@ def _trainer(config: dict[str, Any], folder: Path, board: Callback) -> Trainer:
     last = ModelCheckpoint(filename="last", every_n_train_steps=config["checkpoint_every"], **shared)
     options["val_check_interval"] = min(options["val_check_interval"], options["max_steps"])
     try:
-        return Trainer(
-            default_root_dir=folder,
-            callbacks=[board, best, last],
-            logger=False,
-            check_val_every_n_epoch=None,
-            num_sanity_val_steps=0,
-            enable_model_summary=False,
-            use_distributed_sampler=False,
-            **options,
-        )
+        with _quietly():
+            return Trainer(
+                default_root_dir=folder,
+                callbacks=[board, stop, best, last],
+                plugins=[WholeCheckpoints(stop)],
+                logger=False,
+                check_val_every_n_epoch=None,
+                num_sanity_val_steps=0,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                **options,
+            )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer is not valid ({' '.join(str(error).split())}): correct that setting") from error
-
-
-def _check_resume(checkpoint: Path, settings: dict[str, Any]) -> None:
-    try:
-        saved = dict(torch.load(checkpoint, map_location="cpu", weights_only=True)["unfolded_mm"])
-    except (OSError, RuntimeError, EOFError, LookupError, TypeError, ValueError, pickle.UnpicklingError) as error:
-        raise InputError(f"{checkpoint} is damaged or is not from this program: train in another folder") from error
-    changed = [
-        f"{key} was {saved.get(key)} and is now {settings.get(key)}"
-        for key in sorted(saved.keys() | settings.keys())
-        if saved.get(key) != settings.get(key)
-    ]
-    if changed:
-        raise InputError(f"cannot resume {checkpoint}: {', '.join(changed)}. Undo that, or train in another folder")

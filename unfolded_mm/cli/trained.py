@@ -1,0 +1,53 @@
+"""The models that an experiment trains before it compares them. Each is trained once, however many shards there are."""
+
+import hashlib
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+from hydra import compose
+
+from unfolded_mm.cli.config import check_keys, plain, run_folder
+from unfolded_mm.errors import InputError
+from unfolded_mm.evaluation.labels import safe_name
+from unfolded_mm.io.lock import FolderInUse, locked
+from unfolded_mm.training.run import Training
+
+
+def train_models(trained: Mapping[str, Any], folder: Path, multirun: bool, lock: bool = True) -> dict[str, Path]:
+    """Train or resume each of ``trained``, a label and its overrides of train.yaml, and return its weights."""
+    work = {}
+    for label, entry in trained.items():
+        overrides = list(_flattened(entry))
+        check_keys(composed := compose("train", overrides), "train")
+        work[label] = plain(composed), _place(label, overrides, folder, multirun)
+        Training(*work[label])  # a mistake in the last should not wait for the others to be trained
+    weights: dict[str, Path] = {}
+    # Shards first take the models that no other is training, and then wait for the rest.
+    for wait in (False, True):
+        for label, (config, place) in work.items():
+            if label not in weights:
+                with suppress(FolderInUse), locked(place, wait=wait) if lock else nullcontext():
+                    if not (training := Training(config, place)).finished:
+                        print(f"Training {label}", file=sys.stderr)
+                        training.run()
+                    weights[label] = training.weights
+    return {label: weights[label] for label in work}
+
+
+def _place(label: str, overrides: list[str], folder: Path, multirun: bool) -> Path:
+    # A model that is in the job's own folder, as all are in a single run, stays there.
+    if (own := run_folder() / "trained" / safe_name(label)).exists() or not multirun:
+        return own
+    # The jobs of a multirun may differ in how they train a model.
+    digest = hashlib.sha256(repr(overrides).encode()).hexdigest()[:8]
+    return folder / "trained" / f"{safe_name(label)}-{digest}"
+
+
+def _flattened(overrides: Any) -> Iterator[str]:
+    if not isinstance(overrides, list):
+        raise InputError(f"an entry of trained is {overrides!r}: give a list of overrides")
+    for item in overrides:
+        yield from _flattened(item) if isinstance(item, list) else [str(item)]

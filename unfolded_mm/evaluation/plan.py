@@ -1,0 +1,111 @@
+"""The points that a configuration asks for. Each scenario key takes effect or is refused.
+
+Where a key is both in ``scenario`` and in ``sweep`` or ``points``, the one that was given later wins: the command line
+over a preset, and a preset over one that it builds on.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+from unfolded_mm.errors import EstimationWarning, InputError
+from unfolded_mm.evaluation.labels import describe, restate, states
+from unfolded_mm.io.defaults import completed, defaults_of
+from unfolded_mm.io.given import Given
+from unfolded_mm.io.scenarios import ScenarioSource, asked_keys, bits_used, check_effect
+from unfolded_mm.simulation.scenario import Scenario
+
+_MAX_POINTS = 100_000
+
+
+class Point(NamedTuple):
+    """``settings`` are the keys of ``scenario`` as plain values, and ``changes`` those that the point itself sets."""
+
+    label: str | None
+    changes: dict[str, Any]
+    settings: dict[str, Any]
+    scenario: Scenario
+
+
+def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], list[Point]]:
+    """The swept keys, and every point."""
+    sweep, named, base = mapping(config, "sweep"), mapping(config, "points"), config["scenario"]
+    if sweep and named:
+        raise InputError("sweep and points are both set: use one of them")
+    asked, source = asked_keys(base, given), ScenarioSource(config["channel_file"])
+
+    def point(changes: dict[str, Any]) -> Point:
+        scenario = source.scenario(base | changes, {*asked, *changes})
+        ran = {key: getattr(scenario, key) for key in ("antennas", "array_rows", "devices", "pilot_length", "bits")}
+        ran |= {} if isinstance(scenario.channel, str) else {"channel": "file"}
+        return Point(None, changes, base | changes | ran, scenario)
+
+    points: list[Point] = []
+    sweep = _settled(sweep, {key: base[key] for key in asked}, given)
+    if not named:
+        points = [point(dict(zip(sweep, values, strict=True))) for values in product(*sweep.values())]
+    for label, written in named.items():
+        if not isinstance(written, Mapping):
+            raise InputError(f"points.{label} is {written!r}: give its scenario keys and their values")
+        kept = [key for key in written if given.rank(f"scenario.{key}") <= given.rank(f"points.{label}.{key}")]
+        new = point({key: written[key] for key in kept})
+        for key in kept:
+            check_effect(key, [new.scenario], f"points.{label}")
+        new = new._replace(label=_label(label, written, new.settings, given))
+        # A key that is set for all points can make two of them one.
+        if not any((new.label, new.settings) == (other.label, other.settings) for other in points):
+            points.append(new)
+
+    for key in sweep:
+        check_effect(key, [point.scenario for point in points], "sweep")
+    for key in asked:
+        if users := [point.scenario for point in points if point.changes.get(key, base[key]) == base[key]]:
+            check_effect(key, users if key not in sweep else [point.scenario for point in points])
+        elif any(given.rank(f"points.{label}.{key}") <= given.rank(f"scenario.{key}") for label in named):
+            raise InputError(f"scenario.{key} has no effect, because every one of points sets {key}: leave it out")
+    return list(sweep), points
+
+
+def mapping(config: Mapping[str, Any], name: str) -> dict[str, Any]:
+    if not isinstance(values := config.get(name) or {}, Mapping):
+        raise InputError(f"{name} is {values!r}: give keys and values, as in +{name}.KEY=VALUE")
+    return {str(key): value for key, value in values.items()}
+
+
+def _settled(sweep: dict[str, Any], asked: Mapping[str, Any], given: Given) -> dict[str, list[Any]]:
+    """``sweep``, with each key that a later ``scenario`` key fixes cut to that value and put last."""
+    settled = dict(sweep)
+    for key, values in sweep.items():
+        if not isinstance(values, list) or not values:
+            raise InputError(f"sweep.{key} is {values!r}: give a list of values")
+        if key not in asked or values == [asked[key]]:
+            continue
+        lead = given.rank(f"scenario.{key}") - given.rank(f"sweep.{key}")
+        if not lead:
+            raise InputError(f"scenario.{key} and sweep.{key} are both set: leave one out")
+        if lead > 0:
+            del settled[key]
+            settled[key] = [asked[key]]
+        winner, loser = ("scenario", "sweep") if lead > 0 else ("sweep", "scenario")
+        warnings.warn(f"{winner}.{key} replaces the preset's {loser}.{key}", EstimationWarning, stacklevel=2)
+    if (count := math.prod(map(len, settled.values()))) > _MAX_POINTS:
+        raise InputError(f"sweep has {count} points, over the limit of {_MAX_POINTS}: use fewer values")
+    return settled
+
+
+def _label(label: str, written: Mapping[str, Any], settings: Mapping[str, Any], given: Given) -> str:
+    """``label``, brought up to date where it states a value that a later setting or a file has replaced."""
+    defaults, ran = defaults_of(Scenario), completed(settings, Scenario)
+    ran["bits"] = bits_used(ran)
+    for key, value in ran.items():
+        earlier = [written[key]] if key in written else [*given.values(f"scenario.{key}"), defaults[key]]
+        # "10 dB" may be about another of the point's own keys.
+        others = [own for name, own in written.items() if name != key and key == "snr_db"]
+        label = restate(label, key, [old for old in earlier if old not in others], value)
+    replaced = [key for key in written if given.rank(f"scenario.{key}") and settings[key] != written[key]]
+    if all(states(label, key, ran[key]) for key in replaced):
+        return label
+    # A name such as "low SNR" cannot be corrected.
+    return ", ".join(describe(key, ran[key]) for key in written)
