@@ -1,0 +1,68 @@
+"""Pilots that are not the ones in R."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from unfolded_mm.checking.evidence import MATCHED, Evidence
+from unfolded_mm.checking.frames import energies
+from unfolded_mm.checking.pursuit import match
+
+# Another reading must beat the stated one by this factor and this margin, and a match this good needs no rival.
+_FACTOR, _MARGIN, _SURE = 3.0, 3.0, 25.0
+# Signal that no pilot explains is reported from this many times the noise that the model allows.
+_FOREIGN = 1.5
+# Active devices per pilot symbol, up to which the search finds them.
+_UNCROWDED = 0.55
+
+
+def misread_pilots(evidence: Evidence) -> str | None:
+    """Whether another reading of D or R explains the samples far better."""
+    frames, own = evidence.frames, evidence.match
+    if own > _SURE:
+        return None
+    needed = _FACTOR * own + _MARGIN / len(frames.samples) ** 0.5
+    scores = [(match(samples, pilots), fault) for samples, pilots, fault in _readings(frames.samples, frames.pilots)]
+    best, fault = max(scores, key=lambda score: score[0])
+    return fault if best > needed else None
+
+
+def foreign_signal(evidence: Evidence) -> str | None:
+    """Whether R holds signals that the pilots do not explain. Several causes look alike here, so none is named."""
+    if evidence.white:
+        return None
+    capture = evidence.capture
+    # In a crowd no pilot stands out, even if it was sent.
+    expected = capture.activity_ratio * capture.devices
+    load = (expected + 2 * (expected / capture.frames) ** 0.5) / capture.pilot_length
+    if (
+        load < (2 * _UNCROWDED if capture.frames > 2 and capture.antennas >= 32 else _UNCROWDED)
+        and evidence.match < MATCHED / 3
+    ):
+        return (
+            "the fit is bad, and its cause unexplained: no pilot matches the signals in R. Check that D is this "
+            "cell's, with its symbols in order and aligned with R, and that activity_ratio is not far too low"
+        )
+    if load < _UNCROWDED and evidence.foreign > _FOREIGN:
+        return (
+            "the fit is bad, and its cause unexplained: R holds signals beyond those of the pilots. Look for devices "
+            "that D or g leaves out, interference, offsets in frequency or DC, and clipping"
+        )
+    return None
+
+
+def _readings(samples: Tensor, pilots: Tensor) -> Iterator[tuple[Tensor, Tensor, str]]:
+    _, symbols, devices = pilots.shape
+    # Swapping I and Q, or negating one, conjugates R but for a constant phase, which the channels absorb.
+    yield (
+        samples,
+        pilots.conj(),
+        "R fits the conjugate of the pilots, so either D is conjugated (as by MATLAB's ' for .') or R has I and Q "
+        "swapped or one negated: conjugate D in the first case, and mend R in the second",
+    )
+    yield samples, pilots.flip(1), "R fits the pilots reversed in time: reverse the symbols of D"
+    if symbols == devices:
+        turned = pilots.mT / energies(pilots).sqrt().clamp_min(1e-30)[:, None]
+        yield samples, turned, "R fits the transpose of D: give D as [N, T], or state its order with --axes D=TN"
+    if symbols == samples.shape[2]:
+        yield samples.mT, pilots, "R fits the pilots along its antennas: transpose it, or state its order with --axes"

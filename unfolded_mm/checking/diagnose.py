@@ -1,0 +1,85 @@
+"""The careful step, for when ``measure`` finds a symptom: test the usual causes on a few frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from unfolded_mm.checking.causes.estimator import failed_estimator
+from unfolded_mm.checking.causes.gains import wrong_gains
+from unfolded_mm.checking.causes.noise_var import wrong_noise
+from unfolded_mm.checking.causes.pilots import foreign_signal, misread_pilots
+from unfolded_mm.checking.causes.units import wrong_occupancy
+from unfolded_mm.checking.causes.words import listed
+from unfolded_mm.checking.evidence import Evidence
+from unfolded_mm.checking.measure import Measurement
+from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.system.capture import Capture
+
+_FRAMES = 6
+# Frames with this many times the usual misfit, or number of devices, are examined apart from the rest.
+_ODD = 2.5
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What ``diagnose`` finds.
+
+    Attributes:
+        faults: each names what is wrong and its remedy. There are none if the point is merely hard.
+        explained: whether a known cause accounts for the bad fit. False if there is none, or if its cause is unknown.
+    """
+
+    faults: tuple[str, ...] = ()
+    explained: bool = False
+
+
+@torch.no_grad()
+def diagnose(
+    capture: Capture,
+    result: Estimate,
+    measurement: Measurement,
+    name: str = "the estimator",
+    guessed: frozenset[str] = frozenset(),
+) -> Diagnosis:
+    """Name what is wrong with ``capture``, or with the estimator ``name`` that gave ``result``.
+
+    Args:
+        guessed: the capture's ``guessed`` before it was calibrated.
+    """
+    faults = [measurement.shared] if measurement.shared else []
+    if len(blank := np.flatnonzero(measurement.blank)):
+        where = "every frame" if len(blank) == capture.frames else listed(blank)
+        value = "constant" if capture.R[blank[0], 0, 0] else "all zero"
+        faults.append(f"R is {value} in {where}, so nothing was recorded: check the export, or leave out such frames")
+    # An estimated noise_var takes up whatever the pilots do not explain, and so hides every symptom.
+    if not (measurement.symptoms - {"blank", "twins"} or "noise_var" in guessed) or measurement.blank.all():
+        return Diagnosis(tuple(faults), bool(faults))
+
+    def examine(frames: np.ndarray) -> Diagnosis:
+        frames = frames[np.linspace(0, len(frames) - 1, min(len(frames), _FRAMES)).round().astype(int)]
+        evidence = Evidence.of(capture.select(torch.from_numpy(frames)), guessed)
+        left = fit[frames] / measurement.total[frames].clip(1e-30)
+        return _causes(evidence, name, left, result.active[frames].numpy(force=True))
+
+    fit, recorded = measurement.fit.numpy(force=True).astype(float), np.flatnonzero(~measurement.blank)
+    found = examine(recorded)
+    odd = recorded[_stand_out(fit[recorded], 1) | _stand_out(result.active.sum(1).numpy(force=True)[recorded], 5)]
+    if len(odd) and not found.explained and (few := examine(odd)).faults:
+        found = Diagnosis(tuple(f"in {listed(odd)}, {fault}" for fault in few.faults), few.explained)
+    return Diagnosis((*faults, *found.faults), found.explained if found.faults else bool(faults))
+
+
+def _stand_out(values: np.ndarray, least: float) -> np.ndarray:
+    return values > _ODD * max(float(np.quantile(values, 0.25, method="lower")), least)
+
+
+def _causes(evidence: Evidence, name: str, left: np.ndarray, active: np.ndarray) -> Diagnosis:
+    """Each test takes for granted what those before it have checked, so the first cause found is the one named."""
+    for test in (misread_pilots, wrong_occupancy):
+        if fault := test(evidence):
+            return Diagnosis((fault,), True)
+    if fault := foreign_signal(evidence):
+        return Diagnosis((fault,), False)
+    fault = wrong_gains(evidence) or wrong_noise(evidence) or failed_estimator(evidence, name, left, active)
+    return Diagnosis((fault,), True) if fault else Diagnosis()

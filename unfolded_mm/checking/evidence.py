@@ -1,0 +1,145 @@
+"""What a few frames show when they are examined with no estimator. Each cause is tested against this."""
+
+import math
+import statistics
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.checking.frames import Frames
+from unfolded_mm.checking.level import Level
+from unfolded_mm.checking.noise import Noise, distortion, hidden
+from unfolded_mm.checking.pursuit import directions, match, search
+from unfolded_mm.checking.refit import Refit
+from unfolded_mm.estimators.problem import thermal_noise
+from unfolded_mm.system.adc import fit_input_power
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.mixed_adc import measured_power
+from unfolded_mm.system.planes import abs2, to_planes
+
+# The standard errors by which a measurement must be off to be a fault.
+SIGMAS = 3.0
+# Pilots that were not sent seldom match better than this.
+MATCHED = 1.0
+# An input_power within this of the measured one, as a natural logarithm, is right.
+_CLOSE_POWER = 0.35
+# The share of active devices may be this many times activity_ratio.
+_BUSY = 2.5
+# Cells show a power within this factor of the outer threshold's square.
+_IN_RANGE = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A few frames.
+
+    Attributes:
+        capture: those frames, with the input_power that their samples show if the stated one is far from it.
+        guessed: which of ``g``, ``noise_var`` and ``input_power`` were estimated, and so cannot be at fault.
+        occupancy: that power over the stated one.
+    """
+
+    capture: Capture
+    guessed: frozenset[str]
+    occupancy: float
+
+    @classmethod
+    def of(cls, capture: Capture, guessed: frozenset[str]) -> "Evidence":
+        shown = _shown_power(capture)
+        logs = (shown / capture.input_power).log()
+        if logs.abs().max() > _CLOSE_POWER:
+            capture = capture.updated(input_power=shown)
+        return cls(capture, guessed, math.exp(statistics.median(logs.tolist())))
+
+    @cached_property
+    def frames(self) -> Frames:
+        return Frames.of(self.capture)
+
+    @cached_property
+    def fits(self) -> list[Refit]:
+        return [search(self.frames, frame) for frame in range(self.capture.frames)]
+
+    @cached_property
+    def match(self) -> float:
+        """How much better than chance the pilots explain the samples."""
+        return match(self.frames.samples, self.frames.pilots)
+
+    @cached_property
+    def level(self) -> Level | None:
+        """None if no device is surely found, or if the level was itself estimated."""
+        return None if self.guessed & {"g", "input_power"} or self.match < MATCHED else Level.of(self.fits)
+
+    @property
+    def level_is_off(self) -> bool:
+        return self.level is not None and self.level.differs(SIGMAS)
+
+    @cached_property
+    def noise(self) -> Noise:
+        return self.noise_at(min(_BUSY * self.capture.activity_ratio, 1))
+
+    def noise_at(self, activity: float) -> Noise:
+        """The noise if a share ``activity`` of the devices that cannot be seen is active."""
+        noise = Noise.of(self.fits, [hidden(fit, activity, fit.noise, self._gain) for fit in self.fits])
+        # The fits take the noise to be at least a tiny share of the input, and rounding errors lie below that.
+        raised = float(thermal_noise(self.capture).median()) / self.stated_noise
+        return (
+            noise
+            if raised == 1
+            else Noise(noise.value * raised, max(noise.low - 1, 0) * raised, noise.high * raised + 1)
+        )
+
+    @property
+    def stated_noise(self) -> float:
+        """noise_var, or if it is zero a value too small to matter."""
+        return float(self.capture.noise_var.median()) or 1e-30 * float(self.capture.input_power.median())
+
+    @cached_property
+    def foreign(self) -> float:
+        """What the devices leave, over the most that noise, the ADC and devices that cannot be seen would."""
+        activity, ratios = min(_BUSY * self.capture.activity_ratio, 1), []
+        for fit in self.fits:
+            # The weaker half of the residual's directions shows the noise, whatever was stated.
+            values = torch.linalg.svdvals(fit.residual)[: fit.freedom]
+            floor = 2 * float(values.median()) ** 2 / max(fit.freedom, self.capture.antennas)
+            noise = max(floor, distortion(fit)[1] + fit.thermal * ("noise_var" not in self.guessed))
+            ratios.append(fit.noise / (noise + hidden(fit, activity, fit.noise, self._gain)))
+        return statistics.median_low(ratios)
+
+    @property
+    def _gain(self) -> float:
+        return 10 ** (self.level.centre / 10) if self.level is not None and self.level_is_off else 1.0
+
+    @cached_property
+    def white(self) -> bool:
+        """Whether what the devices leave looks like noise, with no direction stronger than another."""
+        terms = statistics.median(directions(fit.residual, fit.freedom) for fit in self.fits)
+        return terms > 0.75 * self.capture.antennas
+
+    @property
+    def occupancy_is_off(self) -> bool:
+        reach = _CLOSE_POWER
+        if self.capture.cells is not None:
+            # Cells show the power of a Gaussian input, which a few devices or unequal antennas do not give.
+            reach += statistics.median(1.2 * fit.dominance + 0.5 * fit.unevenness for fit in self.fits)
+        return abs(math.log(self.occupancy)) > reach
+
+
+def _shown_power(capture: Capture) -> Tensor:
+    """Mean |Y|^2 of each frame as its samples show it. Bare signs show nothing, and leave it as stated."""
+    if capture.cells is None:
+        return abs2(capture.R).double().mean((1, 2))
+    thresholds = capture.antenna_thresholds if capture.thresholds is None else capture.thresholds[:, None]
+    assert thresholds is not None
+    stated, scale = capture.input_power, thresholds.nan_to_num(posinf=0).square().amax((1, 2))
+    # Far from the thresholds' own scale the likelihood is flat, and a search that starts there stays there.
+    start = torch.where(scale > 0, stated.clamp(scale / _IN_RANGE, scale * _IN_RANGE), stated)
+    if capture.quantiser is not None and capture.unquantised is None:
+        shown = fit_input_power(capture.quantiser, capture.cells, start)
+    else:
+        found = measured_power(to_planes(capture.R.mT), thresholds, capture.cells, capture.unquantised, start)
+        shown = stated if found is None else found
+    # An ADC that is idle or saturated shows only on which side of its range the power lies.
+    side = (stated - start).sign()
+    return torch.where((side != 0) & (side * (shown / start).log() > -_CLOSE_POWER), stated, shown)
