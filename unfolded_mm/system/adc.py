@@ -1,12 +1,15 @@
 """Reading ADC outputs: which cell each sample fell in, and what a capture left unsaid about its quantiser."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.system.quantiser import Quantiser, count_below, gaussian_cells, increasing_table, look_up
+from unfolded_mm.limits import MAX_LEVELS
+from unfolded_mm.system.counts import are_counts, likeliest_power, place_thresholds
+from unfolded_mm.system.quantiser import Quantiser, count_below, increasing_table, look_up
 
 # With no thresholds, R counts as quantised if a frame has at most this many distinct values, and they repeat.
 _FEW_VALUES = 256
@@ -23,10 +26,14 @@ class Reading(NamedTuple):
     notes: list[str]
 
 
-def read_adc(samples: Tensor, thresholds: Any, levels: Any, input_power: Tensor) -> Reading | None:
+def read_adc(
+    samples: Tensor, thresholds: Any, levels: Any, input_power: Tensor, stated: Collection[str] | None = None
+) -> Reading | None:
     """Interpret ``samples``, planes [F, 2, T, M]. None means that they are not quantised.
 
-    ``input_power`` [F] is only used to place the thresholds of bare codes that come without any.
+    ``input_power`` [F] is only used to place the thresholds of whole numbers that come without any. ``stated`` has
+    "input_power" if that was measured, and "g" if it is what given gains predict. By default it counts as measured if
+    it differs between frames.
     """
     frames, notes = len(samples), []
     edges = None if thresholds is None else _per_frame("thresholds", thresholds, samples)
@@ -35,7 +42,7 @@ def read_adc(samples: Tensor, thresholds: Any, levels: Any, input_power: Tensor)
     elif edges is not None:
         labels = _levels_from_thresholds(samples, edges)
         notes.append("no levels given: they were read off the values in R")
-    elif (found := _distinct_values(samples)) is not None:
+    elif (found := _distinct_values(samples)) is not None or (found := _offset_binary(samples)) is not None:
         labels = found
     else:
         return None
@@ -46,13 +53,13 @@ def read_adc(samples: Tensor, thresholds: Any, levels: Any, input_power: Tensor)
 
     cells, stray = _match(samples, labels)
     if stray is not None:
-        codes = None if _are_codes(labels) else _code_range(samples, labels.shape[1])
+        codes = None if are_counts(labels) else _code_range(samples, labels.shape[1], _midpoints(labels))
         if codes is None:
             raise InputError(f"R holds {stray:g}, which is not among the levels: give the levels that the ADC outputs")
         cells, _ = _match(samples, codes)
         notes.append(f"R holds codes {codes[0, 0]:g} to {codes[0, -1]:g}: they were read as indices into levels")
     if edges is None:
-        edges, how = _thresholds_from_levels(labels, cells, input_power)
+        edges, how = _thresholds_from_levels(labels, cells, input_power, stated)
         notes.append(f"no thresholds given: inferred a quantiser of {labels.shape[1]} levels, with {how}")
     return Reading(Quantiser(edges.expand(frames, -1), labels.expand(frames, -1)), cells, notes)
 
@@ -62,15 +69,7 @@ def fit_input_power(quantiser: Quantiser, cells: Tensor, expected: Tensor) -> Te
 
     A weak prior about ``expected`` [F] decides where the counts cannot, as at 1 bit or under full saturation.
     """
-    counts = _histogram(cells, quantiser.levels.shape[1])
-    best = torch.zeros_like(expected)  # log(power / expected)
-    for reach in (12.0, 3.0, 0.75, 0.19, 0.047, 0.012, 0.003):
-        trials = best[:, None] + torch.linspace(-reach, reach, 9).to(best)
-        std = (expected[:, None] * trials.exp() / 2).sqrt()
-        mass, _ = gaussian_cells(quantiser.thresholds[:, None] / std[..., None])
-        posterior = (counts[:, None] * mass.clamp_min(1e-300).log()).sum(-1) - trials.square() / 8
-        best = trials.gather(1, posterior.argmax(1, keepdim=True))[:, 0]
-    return expected * best.exp()
+    return likeliest_power(quantiser.thresholds, _histogram(cells, quantiser.levels.shape[1]), expected)
 
 
 def _per_frame(name: str, values: Any, samples: Tensor) -> Tensor:
@@ -100,7 +99,7 @@ def _distinct_values(samples: Tensor) -> Tensor | None:
         return None
     shared = torch.cat(seen).unique()
     # Under gain control each frame has levels of its own; otherwise frames differ only in which ones they hit.
-    if len(shared) < 1.5 * most or _are_codes(shared):
+    if len(shared) < 1.5 * most or are_counts(shared):
         return shared[None]
     rows = []
     for values in seen:
@@ -110,20 +109,30 @@ def _distinct_values(samples: Tensor) -> Tensor | None:
     return torch.stack(rows)
 
 
+def _offset_binary(samples: Tensor) -> Tensor | None:
+    """The levels of a fine ADC whose counts are unsigned. Only a quantiser can say where their zero is."""
+    if samples[0, 0, 0].min() < 0 or samples.min() < 0 or not torch.equal(samples, samples.round()):
+        return None
+    seen = samples.unique().double()
+    return seen[None] if 1 < len(seen) <= MAX_LEVELS and are_counts(seen) else None
+
+
 def _levels_from_thresholds(samples: Tensor, thresholds: Tensor) -> Tensor:
     count = thresholds.shape[1] + 1
     seen = _distinct_values(samples)
     if seen is not None and seen.shape[1] == count and seen.abs().max() <= samples.abs().max():
         return seen
-    if (codes := _code_range(samples, count)) is not None:
-        return codes
     # Some cells were never hit. If R is in the units of Y, each value lies in its own cell and labels it.
     edges = thresholds.expand(len(samples), -1)
     reach = samples.abs().amax((1, 2, 3)).double()[:, None] + edges.abs().amax(1, keepdim=True)
-    levels = _midpoints(torch.cat((-2 * reach, edges, 2 * reach), dim=1))
+    middles = _midpoints(torch.cat((-2 * reach, edges, 2 * reach), dim=1))
     cells = count_below(samples, edges)
-    levels.scatter_(1, cells.flatten(1).long(), samples.flatten(1).double())
-    if not torch.equal(look_up(levels.to(samples), cells), samples):
+    levels = middles.scatter(1, cells.flatten(1).long(), samples.flatten(1).double())
+    labelled = torch.equal(look_up(levels.to(samples), cells), samples)
+    centred = labelled and count > 2 and torch.equal(levels[:, 1:-1], middles[:, 1:-1])
+    if not centred and (codes := _code_range(samples, count, thresholds)) is not None:
+        return codes
+    if not labelled:
         raise InputError(
             f"levels is missing, and the values in R do not fit the {count} cells of thresholds: "
             "give levels, or leave thresholds out if R is not quantised"
@@ -131,30 +140,32 @@ def _levels_from_thresholds(samples: Tensor, thresholds: Tensor) -> Tensor:
     return levels
 
 
-def _code_range(samples: Tensor, count: int) -> Tensor | None:
+def _code_range(samples: Tensor, count: int, thresholds: Tensor) -> Tensor | None:
     """The one usual numbering of ``count`` cells that fits ``samples``, if exactly one does."""
-    if not torch.equal(samples, samples.round()):
-        return None
     low, high = float(samples.min()), float(samples.max())
-    starts = [start for start in {0, 1, -(count // 2)} if start <= low and high < start + count]
+    if not torch.equal(samples - low, (samples - low).round()):
+        return None
+    usual = {0, 1, -(count // 2), -(count - 1) / 2}
+    starts = [start for start in usual if start <= low and high <= start + count - 1 and (low - start) % 1 == 0]
+    if len(starts) > 1:
+        # Neither end was reached, so the mean shows which code stands for Y = 0.
+        zero = (count - 1 - float(thresholds.sign().sum(1).mean())) / 2
+        starts = [start for start in starts if abs(float(samples.mean()) - zero - start) < 0.25]
     if len(starts) != 1:
         return None
-    return torch.arange(starts[0], starts[0] + count, dtype=torch.float64, device=samples.device)[None]
+    return starts[0] + torch.arange(count, dtype=torch.float64, device=samples.device)[None]
 
 
-def _thresholds_from_levels(levels: Tensor, cells: Tensor, input_power: Tensor) -> tuple[Tensor, str]:
+def _thresholds_from_levels(
+    levels: Tensor, cells: Tensor, input_power: Tensor, stated: Collection[str] | None
+) -> tuple[Tensor, str]:
     if levels.shape[1] == 2:
         return levels.new_zeros(1, 1), "its threshold at zero"
-    if not _are_codes(levels):
+    if not are_counts(levels) or (levels != levels[0]).any():
         return _midpoints(levels), "thresholds midway between them"
-    # Codes carry no scale. A Gaussian input puts each threshold at the quantile of the samples below it.
-    counts = _histogram(cells, levels.shape[1]).sum(0) + 0.5
-    quantiles = torch.special.ndtri(counts.cumsum(0)[:-1] / counts.sum())
-    return quantiles * (input_power[:, None] / 2).sqrt(), "thresholds from how often each code occurs"
-
-
-def _are_codes(levels: Tensor) -> bool:
-    return torch.equal(2 * levels, (2 * levels).round())
+    if stated is None:
+        stated = ("input_power",) if (input_power != input_power[0]).any() else ()
+    return place_thresholds(levels[0], _histogram(cells, levels.shape[1]), input_power, stated)
 
 
 def _midpoints(values: Tensor) -> Tensor:
