@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 import unfolded_mm as um
-from unfolded_mm.io.captures import KEYS
+from unfolded_mm.io.captures import capture_arrays
 
 ROOT = Path(__file__).parent.parent
 SMALL = {"antennas": 24, "devices": 50, "pilot_length": 30}
@@ -20,8 +20,7 @@ def small(frames=3, seed=1, dtype=torch.complex64, **changes):
 
 def arrays_of(capture):
     """The capture as numpy arrays in the documented .npz layout, ready for ``Capture(**arrays)``."""
-    values = {key: getattr(capture, key) for key in KEYS[:-1]}
-    return {key: v.numpy().copy() if torch.is_tensor(v) else v for key, v in values.items() if v is not None}
+    return {key: v.numpy().copy() if torch.is_tensor(v) else v for key, v in capture_arrays(capture).items()}
 
 
 def scored(capture, name, **settings):

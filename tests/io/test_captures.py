@@ -11,55 +11,20 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from hypothesis.extra import numpy as arrays
 from scipy import sparse
-from scipy.io import loadmat, savemat
 
 import unfolded_mm as um
-from tests.helpers import arrays_of, small
-from unfolded_mm.io.variables import open_variables
+from tests.helpers import arrays_of, distance, small
+from tests.io.saving import assert_same, frames_last, mat, npz, save_hdf5
+from unfolded_mm.cli.main import main
 
 CLEAN = small(bits=2, power_control="fractional", dtype=torch.complex128)
-PER_FRAME = ("R", "H", "s", "thresholds", "levels")
-
-
-def frames_last(values):
-    return {key: np.moveaxis(value, 0, -1) if key in PER_FRAME else value for key, value in values.items()}
-
-
 NPZ = arrays_of(CLEAN)
 MAT = frames_last(NPZ)
 
 
-def save_hdf5(path, values, matlab=False):
-    """With ``matlab``, as MATLAB's -v7.3 writes: a text header, reversed axes, and a compound complex type."""
-    with h5py.File(path, "w", userblock_size=512 if matlab else 0) as file:
-        for name, value in values.items():
-            value = np.atleast_2d(value).T if matlab else np.asarray(value)
-            if matlab and np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            dataset = file.create_dataset(name, data=value.astype("u1") if value.dtype == bool else value)
-            if matlab:
-                dataset.attrs["MATLAB_class"] = np.bytes_("double")
-    if matlab:
-        with Path(path).open("r+b") as file:
-            file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-
-
-def assert_same(capture, clean=CLEAN):
-    assert torch.equal(capture.cells, clean.cells)
-    for key, value in arrays_of(clean).items():
-        assert np.allclose(arrays_of(capture)[key], value, rtol=1e-6), key
-
-
-def mat(values, **options):
-    savemat("capture.mat", values, **options)
-    return "capture.mat"
-
-
-def npz(values):
-    np.savez_compressed("capture.npz", **values)
-    return "capture.npz"
+def parts(values):
+    return values.real, values.imag
 
 
 JUNK = {"h": 1.0, "title": "run 3", "d": np.arange(3), "cells": np.array([1, "a"], dtype=object), "opts": {"tol": 1}}
@@ -84,15 +49,20 @@ WAYS = {
     "both transposed": lambda: npz(NPZ | {"R": NPZ["R"].swapaxes(1, 2), "D": NPZ["D"].T}),
     "frames first in mat": lambda: mat(NPZ),
     "frames last in npz": lambda: npz(MAT),
-    "hdf5": lambda: save_hdf5("é = 1.h5", NPZ) or "é = 1.h5",
-    "v7.3": lambda: save_hdf5("c.mat", MAT, matlab=True) or "c.mat",
-    "v7.3 struct": lambda: save_hdf5("c.mat", {f"run/{key}": value for key, value in MAT.items()}, True) or "c.mat",
+    "I and Q in a struct": lambda: mat(MAT | {"R": {"I": MAT["R"].real, "Q": MAT["R"].imag, "rate": 1e6}}),
+    "Re and Im in a compound": lambda: npz(NPZ | {"R": np.rec.fromarrays(parts(NPZ["R"]), names="Re,Im")}),
+    "q and i in a compound": lambda: save_hdf5(
+        "c.h5", NPZ | {"R": np.rec.fromarrays(parts(NPZ["R"])[::-1], names="q,i")}
+    ),
+    "hdf5": lambda: save_hdf5("é = 1.h5", NPZ),
+    "v7.3": lambda: save_hdf5("c.mat", MAT, matlab=True),
+    "v7.3 struct": lambda: save_hdf5("c.mat", {f"run/{key}": value for key, value in MAT.items()}, True),
 }
 
 
 @pytest.mark.parametrize("way", WAYS)
 def test_captures_as_people_save_them(way):
-    assert_same(um.load_capture(WAYS[way]()))
+    assert_same(um.load_capture(WAYS[way]()), CLEAN)
 
 
 @settings(max_examples=60)
@@ -123,14 +93,14 @@ def test_other_names_need_a_map():
     path = mat({"Yq" if key == "R" else key: value for key, value in MAT.items()})
     with pytest.raises(um.InputError, match=r"R .* is missing.*Yq.*--map R="):
         um.load_capture(path)
-    assert_same(um.load_capture(path, names={"R": "Yq"}))
+    assert_same(um.load_capture(path, names={"R": "Yq"}), CLEAN)
 
 
 def test_two_structs_need_a_map():
     path = mat({"one": MAT | {"g": 2 * MAT["g"]}, "two": MAT})
     with pytest.raises(um.InputError, match=r"--map R=one\.R"):
         um.load_capture(path)
-    assert_same(um.load_capture(path, names={"R": "two.R"}))
+    assert_same(um.load_capture(path, names={"R": "two.R"}), CLEAN)
 
 
 def test_with_equal_sizes_the_documented_order_holds_unless_overridden():
@@ -156,20 +126,6 @@ def test_mismatched_shapes_are_named(key, value):
         um.load_capture(npz(NPZ | {key: value}))
 
 
-@given(
-    arrays.arrays(
-        st.sampled_from(["f4", "f8", "c8", "c16", "i2", "u1", "?"]), arrays.array_shapes(min_dims=2, max_dims=4)
-    ),
-    st.booleans(),
-)
-def test_the_mat_reader_agrees_with_scipy(values, compressed):
-    with open_variables(
-        mat({"first": "text", "x": values, "in": {"x": values}}, do_compression=compressed)
-    ) as variables:
-        for name in ("x", "in.x"):
-            assert np.array_equal(variables[name].read(), loadmat("capture.mat")["x"], equal_nan=True)
-
-
 @pytest.mark.parametrize("way", ["npz", "v5", "v7", "struct", "v7.3"])
 def test_truncated_files_are_refused(way):
     path = Path(WAYS[way]())
@@ -187,7 +143,7 @@ def test_a_flipped_byte_in_a_compressed_file_is_never_misread(way):
     for position in rng.integers(128, len(whole), 60):
         path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x55]) + whole[position + 1 :])
         try:
-            assert_same(um.load_capture(path))
+            assert_same(um.load_capture(path), CLEAN)
         except um.InputError:
             refused += 1
     assert refused > 40
@@ -228,4 +184,67 @@ def test_files_that_claim_100_gb_are_refused_from_the_header():
 
 def test_a_later_format_is_refused():
     with pytest.raises(um.InputError, match="upgrade"):
-        um.load_capture(npz(NPZ | {"unfolded_mm_format": 2}))
+        um.load_capture(npz(NPZ | {"unfolded_mm_format": 3}))
+
+
+@pytest.mark.parametrize(
+    "samples",
+    [
+        NPZ["R"].real,
+        NPZ["R"].real + 0j,
+        np.concatenate(parts(NPZ["R"]), axis=1),
+        np.concatenate(parts(NPZ["R"]), axis=2),
+        np.stack(parts(NPZ["R"]), axis=-1),
+        np.stack(parts(100 * NPZ["R"][0]), axis=-1).astype("i2"),
+    ],
+)
+def test_a_real_r_is_refused_by_name(samples):
+    for values in ({"D": NPZ["D"]}, NPZ):
+        with pytest.raises(um.InputError, match=r"^R is real.*--map R=I,Q.*--axes"):
+            um.load_capture(npz(values | {"R": samples}))
+
+
+def test_i_and_q_are_joined_from_two_variables():
+    values = {key: value for key, value in MAT.items() if key not in "RD"}
+    path = mat(values | dict(zip(("I", "Q", "Dr", "Di"), parts(MAT["R"]) + parts(MAT["D"]), strict=True)))
+    with pytest.raises(um.InputError, match=r"R .* is missing.*--map R=I,Q"):
+        um.load_capture(path)
+    assert_same(um.load_capture(path, names={"R": "I,Q", "D": "Dr, Di"}), CLEAN)
+    for name, cause in [("I,Dr", "one shape"), ("I,", "two that"), ("I,X", "no variable"), ("H,H", "real numbers")]:
+        with pytest.raises(um.InputError, match=cause):
+            um.load_capture(path, names={"R": "I,Q", "D": "Dr,Di", "H": name})
+
+
+@pytest.mark.parametrize("order", ["FMTC", "CFMT", "FMCT"])
+def test_i_and_q_are_joined_along_an_axis(order):
+    path = npz(NPZ | {"R": np.stack(parts(NPZ["R"]), order.index("C"))})
+    assert_same(um.load_capture(path, axes={"R": order.lower()}), CLEAN)
+    with pytest.raises(um.InputError, match="length 2"):
+        um.load_capture(path, axes={"R": "FCMT"})
+
+
+@pytest.mark.parametrize(
+    "key, value, remedy",
+    [
+        ("noise_var", np.full(24, 0.1), "antenna_noise_var=noise_var"),
+        ("input_power", np.ones(24), "input_power="),
+        ("thresholds", np.tile([-1.0, 0, 1, 2], (24, 1)), "antenna_thresholds=thresholds"),
+        ("g", np.ones((24, 50)), "g="),
+        ("s", np.ones((24, 50)), "s="),
+    ],
+)
+def test_values_per_antenna_never_turn_antennas_into_frames(key, value, remedy):
+    for save, values in ((npz, NPZ), (mat, MAT)):
+        with pytest.raises(um.InputError, match=f"^{key} has shape.*F = 3, M = 24.*--map {remedy}"):
+            um.load_capture(save({"R": values["R"], "D": values["D"], key: value}))
+
+
+def test_a_panel_numbered_down_its_columns():
+    clean = small(antennas=32, array_rows=4)
+    order = np.arange(32).reshape(4, 8).flatten(order="F")
+    path = npz(arrays_of(clean) | {"R": clean.R[:, order], "H": clean.H[:, order]})
+    main(["estimate", path, "-o", "out.npz", "--estimator", "mm", "--array", "4x8", "--array-order", "columns"])
+    assert distance(um.load_estimate("out.npz").channels, um.estimate(clean, "mm").channels[:, order]) < 1e-3
+    for options, cause in [({"array_order": "columns"}, "needs a panel"), ({"array_order": "F"}, "array_order")]:
+        with pytest.raises(um.InputError, match=cause):
+            um.load_capture(path, **options)

@@ -37,11 +37,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--weights", metavar="FILE", help="a trained model.safetensors, in place of the shipped one")
     add("--set", metavar="KEY=VALUE", help="the estimator's settings, such as iterations=100", **pairs)
-    add("--map", metavar="KEY=NAME", help="the variable that holds a key, such as R=Yq; KEY= leaves it out", **pairs)
-    add("--axes", metavar="KEY=ORDER", help="the saved order of an array's axes, such as R=FTM or D=TN", **pairs)
+    add("--map", metavar="KEY=NAME", help="a key's variable, as in R=Yq, or parts, R=I,Q; KEY= leaves it out", **pairs)
+    add("--axes", metavar="KEY=ORDER", help="an array's saved axes, as in R=FTM or D=TN; C holds I and Q", **pairs)
     add("--noise-var", type=float, metavar="VALUE", help="in place of the file's noise_var")
     add("--activity-ratio", type=float, metavar="VALUE", help="in place of the file's activity_ratio")
-    add("--array", metavar="ROWSxCOLUMNS", help="a planar array whose antenna m is row * COLUMNS + column")
+    add("--array", metavar="ROWSxCOLUMNS", help="a planar array, in place of the file's array_shape")
+    add(
+        "--array-order",
+        default="rows",
+        metavar="ORDER",
+        help="rows (the default) if antenna m is row * COLUMNS + column; columns if it is column * ROWS + row, "
+        "as in Sionna and MATLAB",
+    )
     add("--device", default="cpu", help="the torch device to compute on (default: cpu)")
     return parser
 
@@ -70,6 +77,7 @@ def _run(options: argparse.Namespace) -> None:
         noise_var=options.noise_var,
         activity_ratio=options.activity_ratio,
         array=options.array and _array(options.array),
+        array_order=options.array_order,
     )
     check_output(options.output, capture.frames * capture.antennas * capture.devices * capture.R.element_size())
     result = estimate(capture, estimator, device=options.device)

@@ -1,22 +1,32 @@
 """Capture files."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from unfolded_mm.errors import InputError
-from unfolded_mm.io.layout import Layout, find_layout, fits_truth
+from unfolded_mm.errors import InputError, check_choice
+from unfolded_mm.io.layout import AXES, Layout, find_layout, fits_sizes, letters
+from unfolded_mm.io.names import REQUIRED, doubt, match_names
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.io.writer import check_version, write_arrays
-from unfolded_mm.limits import check_sizes
+from unfolded_mm.limits import check_bytes, check_sizes
+from unfolded_mm.system.arrays import complex_samples
 from unfolded_mm.system.capture import Capture
 
-KEYS = ("R", "D", "g", "noise_var", "activity_ratio", "thresholds", "levels", "input_power", "H", "s", "array_shape")
-_PER_FRAME = ("R", "noise_var", "thresholds", "levels", "input_power", "H", "s")
-_REQUIRED = {"R": "the ADC output", "D": "the pilots"}
+_FIRST_KEYS = ("R", "D", "g", "noise_var", "activity_ratio", "thresholds", "levels", "input_power", "H", "s")
+_RECEIVER_KEYS = (
+    "antenna_gains",
+    "dc_offset",
+    "antenna_noise_var",
+    "antenna_thresholds",
+    "antenna_levels",
+    "unquantised",
+)
+_OFDM_KEYS = ("subcarrier_spacing", "subcarriers", "max_delay", "frequency_domain")
+KEYS = (*_FIRST_KEYS, *_RECEIVER_KEYS, *_OFDM_KEYS, "array_shape")
 
 
 def load_capture(
@@ -27,111 +37,139 @@ def load_capture(
     noise_var: float | None = None,
     activity_ratio: float | None = None,
     array: tuple[int, int] | None = None,
+    array_order: str = "rows",
 ) -> Capture:
-    """Read a .npz, .mat (v5 to v7.3) or HDF5 capture. What was assumed on the way is in the capture's ``notes``.
+    """Read a .npz, .mat (v4 to v7.3) or HDF5 capture. What was assumed on the way is in the capture's ``notes``.
 
     Args:
-        names: the variable that holds a key, such as ``{"R": "Yq"}``. An empty name leaves the key out.
-        axes: the saved order of an array's axes, such as ``{"R": "FTM"}``.
+        names: the variable that holds a key, such as ``{"R": "Yq"}``, or the two that hold its real and imaginary
+            parts, ``{"R": "I,Q"}``. An empty name leaves the key out.
+        axes: the saved order of an array's axes, such as ``{"R": "FTM"}``. C is an axis of I and Q.
         noise_var, activity_ratio, array: used in place of the file's own.
+        array_order: ``rows`` if antenna m is row * columns + column, and ``columns`` if it is column * rows + row.
+            Antennas keep their numbers: the capture's ``array`` is then the transposed panel.
     """
+    check_choice("array_order", array_order, ("rows", "columns"))
     stated = {"noise_var": noise_var, "activity_ratio": activity_ratio, "array_shape": array}
     stated = {key: value for key, value in stated.items() if value is not None}
+    replaced = [*stated, *(["antenna_noise_var"] if "noise_var" in stated else [])]
+    names = dict.fromkeys(replaced, "") | dict(names or {})
     with open_variables(path) as variables:
         check_version(path, variables)
-        found, doubtful, notes = _match_names(path, variables, dict.fromkeys(stated, "") | dict(names or {}))
-        for variable in found.values():
-            variable.check_size()
-        layout = _layout({key: found[key] for key in found.keys() - doubtful}, found["R"].from_matlab, axes or {})
-        # A loosely matched H or s of another size, such as a figure handle h, is somebody else's variable.
-        unrelated = {key for key in doubtful if not fits_truth(key, found[key].shape, layout.sizes)}
-        found = {key: variable for key, variable in found.items() if key not in unrelated}
-        layout = _layout(found, found["R"].from_matlab, axes or {})
-        check_sizes(*(layout.sizes[axis] for axis in "FMNT"))
-        values: dict[str, Any] = {key: layout.arrange(key, variable.read()) for key, variable in found.items()}
-    if "s" in values and "s" not in layout.orders:
-        values["s"] = _diagonal(values["s"])
-    values |= stated
-    capture = Capture(array=values.pop("array_shape", None), **values)
-    return capture.updated(notes=(*notes, *layout.notes, *capture.notes))
+        found, loose = match_names(path, variables, KEYS, names)
+        _settle_ofdm(found, loose, names)
+        orders = _join_axes(found, axes or {})
+        values, notes = _read(found, loose, names, orders, stated)
+    if array_order == "columns" and "array_shape" not in values:
+        raise InputError("array_order is columns, which needs a panel: give --array ROWSxCOLUMNS, or array_shape")
+    try:
+        capture = Capture(array=values.pop("array_shape", None), **values)
+    except InputError as error:
+        if sources := [_taken(key, found[key]) for key in sorted(loose & values.keys()) if key in str(error).split()]:
+            raise InputError("; ".join((str(error), *sources))) from error
+        raise
+    panel = capture.array if array_order == "rows" else capture.array[::-1]
+    return capture.updated(array=panel, notes=(*notes, *capture.notes))
 
 
 def save_capture(path: str | Path, capture: Capture) -> None:
     """Write ``capture`` to a .npz or .mat file. Values that are only first guesses are left out."""
-    arrays = {key: getattr(capture, key) for key in KEYS[:-1] if key not in capture.guessed}
-    write_arrays(path, arrays | {"array_shape": torch.tensor(capture.array, dtype=torch.float64)}, _PER_FRAME)
+    arrays = capture_arrays(capture)
+    per_frame = {"noise_var", "input_power", *AXES}
+    if arrays["D"].ndim == 2 or "subcarrier_spacing" in arrays:
+        per_frame.remove("D")
+    version = 2 if arrays.keys() - _FIRST_KEYS or capture.pilots_vary else 1
+    arrays = {key: value for key, value in arrays.items() if key not in capture.guessed}
+    write_arrays(path, arrays | {"array_shape": torch.tensor(capture.array, dtype=torch.float64)}, per_frame, version)
 
 
-def _layout(found: Mapping[str, Variable], from_matlab: bool, axes: Mapping[str, str]) -> Layout:
-    shapes = {key: found[key].shape for key in KEYS if key in found}
-    return find_layout(
-        shapes, from_matlab, {key: order for key, order in axes.items() if key in shapes or key not in "Hs"}
-    )
+def capture_arrays(capture: Capture) -> dict[str, Any]:
+    """What ``capture`` holds of each key but ``array_shape``, laid out as in a .npz file."""
+    return {key: value for key in KEYS[:-1] if (value := getattr(capture, key, None)) is not None}
 
 
-def _match_names(
-    path: str | Path, variables: Mapping[str, Variable], names: Mapping[str, str]
-) -> tuple[dict[str, Variable], set[str], list[str]]:
-    """The variable of each key, the ground-truth keys that matched only loosely, and notes."""
-    if unknown := [key for key in names if key not in KEYS]:
-        raise InputError(f"--map names {unknown[0]}, which is no key of a capture: choose among {', '.join(KEYS)}")
-    listing = ", ".join(list(variables)[:30]) or "no numeric variables"
-    taken = {name for name in names.values() if name}
-    found: dict[str, Variable] = {}
-    doubtful, notes, home = set(), [], None
-    for key in KEYS:
-        wanted = names.get(key, key)
-        usable = [
-            variable
-            for variable in variables.values()
-            if (key in names or not taken & {variable.name, _leaf(variable)})
-            # MATLAB's [] stands for "not given", and a scalar R is the cell's radius.
-            and 0 not in variable.shape
-            and (key in names or key not in _REQUIRED or max(variable.shape, default=1) > 1)
-        ]
-        best = _best_matches(wanted, usable, home) if wanted else []
-        if len(best) > 1:
-            raise InputError(
-                f"{key} could be {' or '.join(v.name for v in best)}: say which with --map {key}={best[0].name}"
-            )
-        if not best:
-            if key in names and wanted:
-                raise InputError(f"--map {key}={wanted} names no variable of {path}: choose among {listing}")
-            if key in _REQUIRED:
+def _settle_ofdm(found: dict[str, Variable], loose: Collection[str], names: Collection[str]) -> None:
+    """Drop the OFDM keys of a narrowband capture, where they are somebody else's variables."""
+    present = [key for key in _OFDM_KEYS if key in found]
+    narrowband = len(found["R"].shape) < 4 and len(found["D"].shape) < 3
+    meant = [key for key in present if key in names or not narrowband]
+    if "subcarrier_spacing" in found and ("subcarrier_spacing" in meant or "subcarrier_spacing" not in loose):
+        return
+    if firm := [key for key in meant if key not in loose]:
+        raise InputError(
+            f"{firm[0]} is given without subcarrier_spacing, which marks an OFDM capture: add that, "
+            f"or leave this out with --map {firm[0]}="
+        )
+    for key in present:
+        del found[key]
+
+
+def _join_axes(found: dict[str, Variable], axes: Mapping[str, str]) -> dict[str, str]:
+    """Join each array along the axis that its order calls C, and return the orders without it."""
+    orders = {key: letters(order) for key, order in axes.items() if key in found or key not in ("H", "s")}
+    for key, order in orders.items():
+        if "C" in order and key in found:
+            shape = found[key].shape
+            if len(order) != len(shape) or shape[order.index("C")] != 2:
                 raise InputError(
-                    f"{key} ({_REQUIRED[key]}) is missing from {path}, which has {listing}: "
-                    f"add it, or use --map {key}=NAME"
+                    f"--axes {key}={order} does not fit the shape {list(shape)}: "
+                    "give a letter for each axis, and C for the one of length 2 that holds I and Q"
                 )
-            continue
-        variable = found[key] = best[0]
-        home = _scope(variable) if home is None else home
-        if key not in names and (_leaf(variable), _scope(variable)) != (key, home):
-            if key in ("H", "s"):
-                doubtful.add(key)
-            elif _scope(variable) != home:
-                notes.append(f"{key} was read from {variable.name} (--map {key}= leaves it out)")
-    return found, doubtful, notes
+            found[key], orders[key] = found[key].joined_along(order.index("C")), order.replace("C", "", 1)
+    return orders
 
 
-def _best_matches(wanted: str, variables: list[Variable], home: str | None) -> list[Variable]:
-    """The variables called ``wanted``, preferring those beside R and then those in the same letter case."""
-    ranks = {
-        variable.name: (home is not None and _scope(variable) != home, wanted not in (variable.name, _leaf(variable)))
-        for variable in variables
-        if wanted.lower() in (variable.name.lower(), _leaf(variable).lower())
-    }
-    best = [
-        variable for variable in variables if variable.name in ranks and ranks[variable.name] == min(ranks.values())
-    ]
-    return [variable for variable in best if variable.name == wanted] or best
+def _read(
+    found: Mapping[str, Variable],
+    loose: Collection[str],
+    names: Collection[str],
+    orders: Mapping[str, str],
+    stated: Mapping[str, Any],
+) -> tuple[dict[str, Any], list[str]]:
+    """The arguments of ``Capture``, and notes."""
+    vouched = {*REQUIRED, *names, *orders, "subcarrier_spacing"}
+    # H comes last, because it is judged by g and s.
+    doubtful = sorted((key for key in found if key in loose and key not in vouched), key=lambda key: key == "H")
+    sizes = _layout({key: found[key] for key in found if key not in doubtful}, orders).sizes
+    check_sizes(*(sizes[axis] for axis in "FMNT"))
+    if "P" in sizes:
+        entries = sizes["F"] * sizes["M"] * (sizes["N"] * sizes["P"] + sizes["T"] * sizes["S"])
+        check_bytes(f"R and H_hat of {sizes['P']} subcarriers", 8 * entries, "use fewer frames at a time")
+
+    misfits = [key for key in doubtful if not fits_sizes(key, found[key].shape, sizes)]
+    layout = _layout({key: found[key] for key in found if key not in misfits}, orders)
+    values = {key: layout.arrange(key, found[key].read()) for key in found if key not in misfits} | dict(stated)
+    values["R"] = complex_samples("R", values["R"])
+    # An h or S of another size, such as a figure handle, is too common to remark on.
+    reasons = {key: f"its shape {list(found[key].shape)} does not fit" for key in misfits if key not in ("H", "s")}
+    for key in doubtful:
+        if key in values and (reason := doubt(key, values)):
+            reasons[key] = reason
+            del values[key]
+    if "s" in values and "s" not in layout.orders:
+        values["s"] = _diagonal(values["s"])
+
+    notes = [_taken(key, found[key]) for key in found if key in values and key in loose]
+    if "R" not in loose and "R" not in names and found["R"].name != "R":
+        notes.insert(0, _taken("R", found["R"]))
+    for key, reason in reasons.items():
+        notes.append(f"{found[key].name} was not taken as {key}: {reason} (--map {key}={found[key].name} insists)")
+    return values, notes + layout.notes
 
 
-def _leaf(variable: Variable) -> str:
-    return variable.name.rpartition(".")[2]
+def _layout(found: Mapping[str, Variable], orders: Mapping[str, str]) -> Layout:
+    for variable in found.values():
+        variable.check_size()
+    try:
+        return find_layout({key: variable.shape for key, variable in found.items()}, found["R"].from_matlab, orders)
+    except InputError:
+        complex_samples("R", found["R"].read())  # stacked parts are the cause to name, if that is what they are
+        raise
 
 
-def _scope(variable: Variable) -> str:
-    return variable.name.rpartition(".")[0]
+def _taken(key: str, variable: Variable) -> str:
+    remedy = "NAME names another" if key in REQUIRED else " leaves it out"
+    return f"{key} was read from {variable.name} (--map {key}={remedy})"
 
 
 def _diagonal(matrix: np.ndarray) -> np.ndarray:

@@ -1,22 +1,31 @@
 """Which axis of a saved array is which.
 
-The documented order holds whenever the sizes allow it. Otherwise the order nearest to it that fits all sizes is used,
-and if two are equally near, the user is asked.
+The documented order of R holds whenever R and D allow it, whatever else the file has. Otherwise the order nearest to it
+that fits the sizes is used, and if two are equally near, the user is asked.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import permutations, product
+from typing import NamedTuple
 
 import numpy as np
 
 from unfolded_mm.errors import InputError
 
-# Each array's axes in the order that ``Capture`` takes. L runs over thresholds or levels.
-AXES = {"R": "FMT", "D": "NT", "H": "FMN", "s": "FN", "thresholds": "FL", "levels": "FL"}
+# Each array's axes in the order that ``Capture`` takes. F may be left out. L runs over thresholds or levels.
+AXES = {"R": "FMT", "D": "FNT", "g": "FN", "H": "FMN", "s": "FN", "thresholds": "FL", "levels": "FL"}
+AXES |= {"antenna_thresholds": "FML", "antenna_levels": "FML"}
+OFDM_AXES = AXES | {"R": "FMTS", "D": "NTP", "H": "FMNP"}
+# The axis of each vector, and whether one value may stand for all.
+_VECTORS = {"noise_var": ("F", True), "input_power": ("F", True), "subcarriers": ("P", False)}
+_VECTORS |= dict.fromkeys(("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised"), ("M", False))
+_SCALARS = ("activity_ratio", "subcarrier_spacing", "max_delay", "frequency_domain")
+_TABLES, _ANTENNA_TABLES = ("thresholds", "levels"), ("antenna_thresholds", "antenna_levels")
 
 Shapes = Mapping[str, tuple[int, ...]]
+Sizes = Mapping[str, int]
 
 
 @dataclass(frozen=True)
@@ -28,117 +37,193 @@ class Layout:
     notes: list[str]
 
     def arrange(self, key: str, values: np.ndarray) -> np.ndarray:
-        """``values`` with its axes as in ``AXES``."""
+        """``values`` with its axes as in ``AXES``. Only D and g stay without a frame axis."""
         if key not in self.orders:
             return values
-        order = self.orders[key] if "F" in self.orders[key] or key == "D" else "F" + self.orders[key]
-        if values.ndim != len(order) or order != self.orders[key]:
-            values = values.reshape([self.sizes.get(axis, -1) if axis in self.orders[key] else 1 for axis in order])
-        return values.transpose([order.index(axis) for axis in AXES[key]])
+        order = self.orders[key]
+        if key != "D" or values.ndim != len(order):
+            values = values.reshape([self.sizes.get(axis, -1) for axis in order])
+        if "F" not in order and key not in ("D", "g"):
+            order, values = "F" + order, values[None]
+        return values.transpose([order.index(axis) for axis in _axes(self.sizes)[key] if axis in order])
+
+
+class _Fit(NamedTuple):
+    """Orders of R and D that agree on their sizes, and how far each is from the documented one."""
+
+    r_order: str
+    d_order: str
+    r_cost: int
+    cost: int
+    sizes: dict[str, int]
+
+    @property
+    def option(self) -> str:
+        return f"--axes R={self.r_order} D={self.d_order}"
 
 
 def find_layout(shapes: Shapes, frames_last: bool, given: Mapping[str, str]) -> Layout:
     """The layout of arrays of ``shapes``. ``given`` holds the orders that the user stated."""
-    given = _checked(given, shapes)
-    if len(shapes["R"]) not in (2, 3) or len(shapes["D"]) != 2:
-        raise InputError(f"{_describe(shapes, 'R', 'D')}: give R with two or three axes, and D as a matrix")
-    fits = []
-    for r_order, r_cost in _candidates("R", len(shapes["R"]), frames_last, given):
-        for d_order, d_cost in _candidates("D", 2, frames_last, given):
-            sizes = {"F": 1, **dict(zip(r_order, shapes["R"], strict=True))}
-            pilots = dict(zip(d_order, shapes["D"], strict=True))
-            if pilots["T"] == sizes["T"]:
-                misfits = _misfits(shapes, sizes | pilots)
-                fits.append((len(misfits), r_cost + d_cost, r_order, d_order, sizes | pilots, misfits))
-    if not fits:
-        raise InputError(f"{_describe(shapes, 'D', 'R')}, so no pilot length fits both: give D as [N, T], with R's T")
-    fits.sort(key=lambda fit: fit[:2])
-    _, cost, r_order, d_order, sizes, misfits = fits[0]
-    if misfits:
-        known = ", ".join(f"{axis} = {sizes[axis]}" for axis in "FMNT")
-        raise InputError(f"{_describe(shapes, misfits[0])}, which does not fit {known}: correct it, or leave it out")
-    if len(fits) > 1 and fits[1][:2] == fits[0][:2]:
-        raise InputError(
-            f"{_describe(shapes, 'R', 'D')}, which can be read in two ways: say which with "
-            f"--axes R={r_order} D={d_order} or --axes R={fits[1][2]} D={fits[1][3]}"
-        )
-    orders = {"R": r_order, "D": d_order}
-    notes = [f"the sizes show that R is stored as {r_order} and D as {d_order} (--axes overrides this)"] if cost else []
-    if "F" in r_order:
-        frames_last = r_order.endswith("F")
-    for key in ("H", "s"):
-        if key in shapes and (order := _truth_order(key, shapes[key], sizes, frames_last, given)):
-            orders[key] = order
-    return Layout(orders | _table_orders(shapes, sizes["F"], frames_last, given), sizes, notes)
+    axes = OFDM_AXES if "subcarrier_spacing" in shapes else AXES
+    if axes is OFDM_AXES and frames_last and (len(shapes["R"]), len(shapes["D"])) == (4, 2) and "D" not in given:
+        shapes = {**shapes, "D": (*shapes["D"], 1)}  # MATLAB drops a last axis of length 1
+    given = _checked(given, shapes, axes)
+    fits = _fits(shapes, frames_last, given, axes)
+    best = _nearest(fits, shapes)
+    for key, shape in shapes.items():
+        if not fits_sizes(key, shape, best.sizes):
+            raise InputError(_misfit(key, shapes, best, fits))
+
+    orders = {"R": best.r_order, "D": best.d_order}
+    note = f"the sizes show that R is stored as {best.r_order} and D as {best.d_order} (--axes overrides this)"
+    if "F" in best.r_order:
+        frames_last = best.r_order.endswith("F")
+    for key in ("H", "s", "g"):
+        if key in shapes and (found := _orders(key, shapes[key], best.sizes, frames_last, given)):
+            orders[key] = found[0]
+    orders |= _table_orders(shapes, best.sizes["F"], frames_last, given)
+    orders |= _antenna_table_orders(shapes, best.sizes, frames_last, given)
+    return Layout(orders, best.sizes, [note] if best.cost else [])
 
 
-def fits_truth(key: str, shape: tuple[int, ...], sizes: Mapping[str, int]) -> bool:
+def fits_sizes(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
+    """Whether an array of ``shape`` could be the optional ``key``, in some order."""
+    if key in _VECTORS:
+        axis, shared = _VECTORS[key]
+        return _long(shape) == _long((sizes[axis],)) or (shared and not _long(shape))
+    if key in _SCALARS:
+        return not _long(shape)
+    if key in _TABLES:
+        return len(_long(shape)) < 2 or (len(shape) == 2 and sizes["F"] in shape)
+    if key in ("H", "s"):
+        return fits_truth(key, shape, sizes)
+    if key == "g" and _long(shape) in ((), (sizes["N"], sizes["N"])):
+        return True
+    return key not in ("g", *_ANTENNA_TABLES) or bool(_orders(key, shape, sizes, False, {}))
+
+
+def fits_truth(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
     """Whether ``shape`` could be ``H`` or ``s``. For one frame, s may be the paper's diagonal matrix S."""
     diagonal = key == "s" and sizes["F"] == 1 and shape == (sizes["N"], sizes["N"])
-    return diagonal or sorted(_long(shape)) == sorted(_long(tuple(sizes[axis] for axis in AXES[key])))
+    return diagonal or sorted(_long(shape)) == sorted(_long(tuple(sizes[axis] for axis in _axes(sizes)[key])))
 
 
-def _checked(given: Mapping[str, str], shapes: Shapes) -> dict[str, str]:
-    orders = {key: str(order).upper().replace(",", "") for key, order in given.items()}
+def letters(order: str) -> str:
+    """An order as the user wrote it, such as "f,m,t", in the form "FMT"."""
+    return str(order).upper().replace(",", "")
+
+
+def _axes(sizes: Sizes) -> Mapping[str, str]:
+    return OFDM_AXES if "P" in sizes else AXES
+
+
+def _checked(given: Mapping[str, str], shapes: Shapes, axes: Mapping[str, str]) -> dict[str, str]:
+    orders = {key: letters(order) for key, order in given.items()}
+    if "R" in orders and axes is OFDM_AXES:
+        orders["R"] = orders["R"].replace("P", "S")  # as in a capture of the subcarriers themselves
     for key, order in orders.items():
-        if key not in AXES or key not in shapes:
-            raise InputError(f"--axes names {key}: choose among {', '.join(key for key in AXES if key in shapes)}")
-        complete = sorted(order) == sorted(AXES[key]) or sorted(order) == sorted(AXES[key].replace("F", ""))
-        if not complete or len(order) != len(shapes[key]):
+        if key not in axes or key not in shapes:
+            raise InputError(f"--axes names {key}: choose among {', '.join(key for key in axes if key in shapes)}")
+        complete = sorted(order) == sorted(axes[key]) or sorted(order) == sorted(axes[key].replace("F", ""))
+        # An axis of length 1 may be missing or spare in any array but the two that set the sizes.
+        ranks = len(order) == len(shapes[key]) if key in ("R", "D") else len(order) >= len(_long(shapes[key]))
+        if not complete or not ranks:
             raise InputError(
-                f"--axes {key}={order} does not fit {_describe(shapes, key)}: order the letters {AXES[key]}"
+                f"--axes {key}={order} does not fit {_describe(shapes, key)}: order the letters {axes[key]}"
             )
     return orders
 
 
-def _candidates(key: str, rank: int, frames_last: bool, given: Mapping[str, str]) -> list[tuple[str, int]]:
-    """Each order that an array could have, with its distance from the documented one."""
-    if key in given:
-        return [(given[key], 0)]
-    plain = AXES[key].replace("F", "")
-    if rank == 2:
-        return [(plain, 0), (plain[::-1], 1)]
-    place = {2 if frames_last else 0: 0, 0 if frames_last else 2: 2, 1: 4}
-    orders = ["".join(order) for order in permutations(AXES[key])]
-    return sorted(
-        ((order, place[order.index("F")] + (order.replace("F", "") != plain)) for order in orders), key=lambda c: c[1]
+def _candidates(documented: str, rank: int, frames_last: bool) -> list[tuple[str, int]]:
+    """Each order of ``rank`` axes, with its distance from the documented one, nearest first."""
+    plain = documented.replace("F", "")
+    # Of OFDM's many orders, none is likelier than the frame axis at the other end.
+    turned = 2 if len(plain) > 2 else 1
+
+    def cost(order: str) -> int:
+        ends = order.endswith("F"), order.startswith("F")
+        place = 0 if "F" not in order or ends[not frames_last] else 2 if any(ends) else 4
+        return place + turned * (order.replace("F", "") != plain)
+
+    orders = map("".join, permutations(plain if rank == len(plain) else documented, rank) if rank >= len(plain) else ())
+    return sorted(((order, cost(order)) for order in orders), key=lambda candidate: candidate[1])
+
+
+def _fits(shapes: Shapes, frames_last: bool, given: Mapping[str, str], axes: Mapping[str, str]) -> list[_Fit]:
+    """Every way to read R and D, nearest first."""
+    r_orders, d_orders = (
+        [(given[key], 0)] if key in given else _candidates(axes[key], len(shapes[key]), frames_last) for key in "RD"
     )
+    if not r_orders or not d_orders:
+        raise InputError(
+            f"{_describe(shapes, 'R', 'D')}, and subcarrier_spacing marks an OFDM capture: give R as [F, M, T, S] and "
+            "D as [N, T, P], or leave it out with --map subcarrier_spacing="
+            if axes is OFDM_AXES
+            else f"{_describe(shapes, 'R', 'D')}: give each two or three axes, or add subcarrier_spacing for OFDM"
+        )
+    fits = []
+    for (r_order, r_cost), (d_order, d_cost) in product(r_orders, d_orders):
+        sizes = {"F": 1, **dict(zip(r_order, shapes["R"], strict=True))}
+        pilots = dict(zip(d_order, shapes["D"], strict=True))
+        if pilots["T"] == sizes["T"] and pilots.get("F", 1) in (1, sizes["F"]):
+            fits.append(_Fit(r_order, d_order, r_cost, r_cost + d_cost, pilots | sizes))
+    if not fits:
+        wanted = "[N, T, P], with R's T" if axes is OFDM_AXES else "[N, T] or [F, N, T], with R's T and F"
+        raise InputError(f"{_describe(shapes, 'D', 'R')}, so no pilot length fits both: give D as {wanted}")
+    return sorted(fits, key=lambda fit: fit.cost)
 
 
-def _misfits(shapes: Shapes, sizes: Mapping[str, int]) -> list[str]:
-    frames, devices = sizes["F"], sizes["N"]
+def _nearest(fits: list[_Fit], shapes: Shapes) -> _Fit:
+    nearest = [fit for fit in fits if fit.cost == fits[0].cost]
 
-    def fits(key: str, shape: tuple[int, ...]) -> bool:
-        if key in ("H", "s"):
-            return fits_truth(key, shape, sizes)
-        if key == "g":
-            return _long(shape) in ((), (devices,), (devices, devices))
-        if key in ("noise_var", "input_power"):
-            return _long(shape) in ((), (frames,))
-        if key in ("thresholds", "levels"):
-            return len(_long(shape)) < 2 or (len(shape) == 2 and frames in shape)
-        return True
+    def rank(fit: _Fit) -> tuple[int, int, bool]:
+        # Only what cannot be meant per antenna has a say: anything else would take antennas for frames.
+        witnesses = sum(not fits_truth(key, shapes[key], fit.sizes) for key in ("H", "s") if key in shapes)
+        witnesses += "g" in shapes and bool(_long(shapes["g"])) and fit.sizes["N"] not in shapes["g"]
+        return witnesses, fit.cost, fit.sizes.get("S") != fit.sizes.get("P")
 
-    return [key for key, shape in shapes.items() if not fits(key, shape)]
+    best, *others = sorted(nearest if any(fit.r_cost == 0 for fit in nearest) else fits, key=rank)
+    if others and rank(others[0]) == rank(best):
+        raise InputError(
+            f"{_describe(shapes, 'R', 'D')}, which can be read in two ways: say which with "
+            f"{best.option} or {others[0].option}"
+        )
+    return best
 
 
-def _truth_order(
-    key: str, shape: tuple[int, ...], sizes: Mapping[str, int], frames_last: bool, given: Mapping[str, str]
-) -> str | None:
-    if key == "H":
-        orders = [order for order, _ in _candidates(key, 3, frames_last, given)]
-    else:
-        orders = [given[key]] if key in given else ["NF", "FN"] if frames_last else ["FN", "NF"]
-    for order in orders:
-        if _long(shape) == _long(tuple(sizes[axis] for axis in order)):
-            return order
-    if key in given:
+def _misfit(key: str, shapes: Shapes, best: _Fit, fits: list[_Fit]) -> str:
+    known = ", ".join(f"{axis} = {best.sizes[axis]}" for axis in "FMNTSP" if axis in best.sizes)
+    remedy = f"correct it, or leave it out with --map {key}="
+    if key in ("noise_var", *_TABLES) and best.sizes["M"] in _long(shapes[key]):
+        pair = _TABLES if key in _TABLES else (key,)
+        remedy = "for values per antenna, use --map " + " ".join(f"antenna_{name}={name}" for name in pair)
+    if other := next((fit for fit in fits if all(fits_sizes(*item, fit.sizes) for item in shapes.items())), None):
+        remedy += f"; if R and D are stored in another order, say so, as in {other.option}"
+    return f"{_describe(shapes, key)}, which does not fit {known}: {remedy}"
+
+
+def _orders(key: str, shape: tuple[int, ...], sizes: Sizes, frames_last: bool, given: Mapping[str, str]) -> list[str]:
+    """The orders that fit an optional array, nearest first. Axes of length 1 do not count."""
+    axes = _axes(sizes)[key]
+    ranks = [len(axes)] if key in ("H", "s") else sorted((len(axes) - 1, len(axes)), key=lambda r: r != len(shape))
+    orders = [given[key]] if key in given else [c[0] for rank in ranks for c in _candidates(axes, rank, frames_last)]
+    found = [
+        order
+        for order in orders
+        if _long(shape) == _long(tuple(sizes.get(axis) or _length(shape, order, sizes) for axis in order))
+    ]
+    if key in given and not found:
         raise InputError(f"--axes {key}={given[key]} does not fit its shape {list(shape)}: correct the order")
-    return None
+    return found
+
+
+def _length(shape: tuple[int, ...], order: str, sizes: Sizes) -> int:
+    """The size of L in a table."""
+    return math.prod(shape) // math.prod(sizes.get(axis, 1) for axis in order)
 
 
 def _table_orders(shapes: Shapes, frames: int, frames_last: bool, given: Mapping[str, str]) -> dict[str, str]:
-    tables = {key: shapes[key] for key in ("thresholds", "levels") if key in shapes}
+    tables = {key: shapes[key] for key in _TABLES if key in shapes}
     matrices = {key: shape for key, shape in tables.items() if len(_long(shape)) == 2}
     # The two differ in length, so at most one is square, and the other shows which way round they were saved.
     shown = [shape[1] == frames for shape in matrices.values() if shape[0] != shape[1]]
@@ -150,7 +235,25 @@ def _table_orders(shapes: Shapes, frames: int, frames_last: bool, given: Mapping
         levels = tables["levels"]
         if math.prod(levels) == 2 * (frames if "levels" in matrices else 1):  # 1 bit: a threshold for each frame
             orders["thresholds"] = "LF" if tables["thresholds"][0:1] == (1,) else "FL"
-    return orders | {key: order for key, order in given.items() if key in tables}
+    for key in tables.keys() & given.keys():
+        orders[key] = _orders(key, tables[key], {"F": frames}, frames_last, given)[0]
+    return orders
+
+
+def _antenna_table_orders(shapes: Shapes, sizes: Sizes, frames_last: bool, given: Mapping[str, str]) -> dict[str, str]:
+    """The nearest orders that give one more level than thresholds, and are alike if the sizes allow."""
+    if any(key not in shapes for key in _ANTENNA_TABLES):
+        return {}
+
+    def rank(orders: tuple[str, str]) -> tuple[bool, bool, bool]:
+        edges, labels = (_length(shapes[key], order, sizes) for key, order in zip(_ANTENNA_TABLES, orders, strict=True))
+        return labels != edges + 1, orders[0].replace("F", "") != orders[1].replace("F", ""), orders[0] != orders[1]
+
+    first, second = (_orders(key, shapes[key], sizes, frames_last, given) for key in _ANTENNA_TABLES)
+    best = min(product(first, second), key=rank)
+    if rank(best)[0]:
+        raise InputError(f"{_describe(shapes, *_ANTENNA_TABLES)}: give each antenna one more level than thresholds")
+    return dict(zip(_ANTENNA_TABLES, best, strict=True))
 
 
 def _long(shape: tuple[int, ...]) -> tuple[int, ...]:

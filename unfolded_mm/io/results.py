@@ -1,38 +1,65 @@
-"""Result files: ``H_hat``, ``s_hat`` and ``llr``."""
+"""Result files: ``H_hat``, ``s_hat`` and ``llr``, with the fit and what was found about the receiver."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.base import Estimate
-from unfolded_mm.io.variables import open_variables
+from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.io.writer import check_version, write_arrays
 from unfolded_mm.system.arrays import complex_tensor, numeric_tensor
 
-_RANKS = {"H_hat": 3, "s_hat": 2, "llr": 2, "redone": 1}
+# Each key's field of ``Estimate``, and its axes. An OFDM result's H_hat has a fourth, P.
+_KEYS = {
+    "H_hat": ("channels", "FMN"),
+    "s_hat": ("active", "FN"),
+    "llr": ("llr", "FN"),
+    "redone": ("redone", "F"),
+    "fit": ("fit", "F"),
+    "antenna_gains": ("antenna_gains", "M"),
+    "dc_offset": ("dc_offset", "M"),
+    "frequency_offset": ("frequency_offset", "FN"),
+}
+_REQUIRED = ("H_hat", "s_hat", "llr")
+_COMPLEX, _LOGICAL = ("H_hat", "antenna_gains", "dc_offset"), ("s_hat", "redone")
 
 
 def save_estimate(path: str | Path, estimate: Estimate) -> None:
     """Write ``estimate`` to a .npz file, or to a .mat file with the frame axis last."""
-    arrays = {"H_hat": estimate.channels, "s_hat": estimate.active, "llr": estimate.llr, "redone": estimate.redone}
-    write_arrays(path, arrays, _RANKS)
+    arrays = {key: getattr(estimate, field) for key, (field, _) in _KEYS.items()}
+    per_frame = [key for key, (_, axes) in _KEYS.items() if "F" in axes]
+    write_arrays(path, arrays, per_frame, version=2 if estimate.channels.ndim == 4 else 1)
 
 
 def load_estimate(path: str | Path) -> Estimate:
     """Read what ``save_estimate`` wrote."""
-    arrays = {}
+    fields: dict[str, Any] = {}
+    sizes: dict[str, int] = {}
     with open_variables(path) as variables:
-        check_version(path, variables)
-        for name, rank in _RANKS.items():
-            if name in variables:
-                values = variables[name].read()
-                if variables[name].from_matlab and rank > 1:
-                    # MATLAB drops a last axis of length 1.
-                    values = np.moveaxis(values if values.ndim == rank else values[..., None], -1, 0)
-                arrays[name] = values
-            elif name != "redone":
-                raise InputError(f"{name} is missing from {path}: give a file that estimate wrote")
-    redone = numeric_tensor("redone", arrays["redone"]).flatten() != 0 if "redone" in arrays else None
-    channels, active = complex_tensor("H_hat", arrays["H_hat"]), numeric_tensor("s_hat", arrays["s_hat"]) != 0
-    return Estimate(channels, active, numeric_tensor("llr", arrays["llr"]), redone)
+        version = check_version(path, variables)
+        if missing := [key for key in _REQUIRED if key not in variables]:
+            raise InputError(f"{missing[0]} is missing from {path}: give a file that estimate wrote")
+        for key, (field, axes) in _KEYS.items():
+            if key in variables:
+                axes += "P" if key == "H_hat" and (version == 2 or len(variables[key].shape) == 4) else ""
+                values = _frames_first(variables[key], len(axes))
+                if values.ndim != len(axes) or values.shape != tuple(map(sizes.setdefault, axes, values.shape)):
+                    raise InputError(
+                        f"{key} in {path} has shape {list(variables[key].shape)}, which is not [{', '.join(axes)}]: "
+                        "give a file that estimate wrote"
+                    )
+                tensor = (complex_tensor if key in _COMPLEX else numeric_tensor)(key, values)
+                fields[field] = tensor != 0 if key in _LOGICAL else tensor
+    return Estimate(**fields)
+
+
+def _frames_first(variable: Variable, rank: int) -> np.ndarray:
+    values = variable.read()
+    if rank == 1:
+        return values.ravel()
+    if not variable.from_matlab:
+        return values
+    # MATLAB drops last axes of length 1.
+    return np.moveaxis(values.reshape(values.shape + (1,) * (rank - values.ndim)), -1, 0)

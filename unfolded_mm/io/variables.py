@@ -7,16 +7,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.io import matlab
+from unfolded_mm.io import matlab, matlab4
+from unfolded_mm.io.parts import from_compound, from_parts, part_names
 from unfolded_mm.limits import check_bytes
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,28 @@ class Variable:
     load: Callable[[], np.ndarray]
 
     def check_size(self) -> None:
-        size = math.prod(self.shape) * self.item_bytes
+        size = math.prod(self.shape) * max(self.item_bytes, 8)  # small integers are widened
         check_bytes(f"{self.name} of shape {list(self.shape)}", size, "split the file, or check that it is whole")
 
     def read(self) -> np.ndarray:
         self.check_size()
         with _damage(f"variable {self.name}"):
             return self.load()
+
+    def joined(self, imag: "Variable", name: str) -> "Variable":
+        """This as the real part, and ``imag`` as the imaginary one."""
+        if self.shape != imag.shape:
+            raise InputError(
+                f"{self.name} has shape {list(self.shape)} and {imag.name} {list(imag.shape)}: give I and Q one shape"
+            )
+        return Variable(name, self.shape, 16, self.from_matlab, lambda: from_parts(name, self.read(), imag.read()))
+
+    def joined_along(self, axis: int) -> "Variable":
+        """With the two entries of ``axis`` as the real and the imaginary part."""
+        shape = self.shape[:axis] + self.shape[axis + 1 :]
+        return Variable(
+            self.name, shape, 16, self.from_matlab, lambda: from_parts(self.name, *np.moveaxis(self.read(), axis, 0))
+        )
 
 
 @contextmanager
@@ -64,13 +79,17 @@ def open_variables(path: str | Path) -> Iterator[dict[str, Variable]]:
             elif _HDF5 in (start[:8], start[512:]):
                 import h5py
 
-                variables = list(_hdf5(stack.enter_context(h5py.File(file, "r")), start.startswith(b"MATLAB")))
-            elif start[126:128] in (b"IM", b"MI"):
-                variables = [Variable(name, shape, 16, True, load) for name, shape, load in matlab.index(file)]
+                from unfolded_mm.io import hdf5
+
+                entries = hdf5.index(stack.enter_context(h5py.File(file, "r")), start.startswith(b"MATLAB"))
+                variables = [Variable(*entry) for entry in entries]
+            elif (old := matlab4.is_version_4(start)) or start[126:128] in (b"IM", b"MI"):
+                index = matlab4.index if old else matlab.index
+                variables = [Variable(name, shape, 16, True, load) for name, shape, load in index(file)]
             else:
                 hint = " (in Octave, use save -v7)" if start.startswith((b"#", b"Octave")) else ""
                 raise InputError(f"{path} is not a .npz, .npy, .mat or HDF5 file: save it as one of those{hint}")
-        yield {variable.name: variable for variable in variables}
+        yield _with_pairs({variable.name: variable for variable in variables})
 
 
 @contextmanager
@@ -84,6 +103,18 @@ def _damage(what: str) -> Iterator[None]:
         raise InputError(
             f"cannot read {what}, which is truncated or damaged ({cause}): save or copy it again"
         ) from error
+
+
+def _with_pairs(variables: dict[str, Variable]) -> dict[str, Variable]:
+    """A struct or group with fields such as I and Q is one complex variable too."""
+    scopes: dict[str, dict[str, Variable]] = {}
+    for name, variable in variables.items():
+        scope, _, leaf = name.rpartition(".")
+        scopes.setdefault(scope, {})[leaf] = variable
+    for scope, fields in scopes.items():
+        if scope and (parts := part_names(fields)) and fields[parts[0]].shape == fields[parts[1]].shape:
+            variables.setdefault(scope, fields[parts[0]].joined(fields[parts[1]], scope))
+    return variables
 
 
 def _npz(archive: zipfile.ZipFile) -> Iterator[Variable]:
@@ -102,49 +133,6 @@ def _npy(name: str, open_stream: Callable[[], IO[bytes]]) -> Variable:
         if dtype.hasobject:
             raise InputError(f"{name} holds pickled Python objects, which are never loaded: save plain numeric arrays")
         with open_stream() as stream:
-            return _joined(np.lib.format.read_array(stream, allow_pickle=False))
+            return from_compound(name, np.lib.format.read_array(stream, allow_pickle=False))
 
-    return Variable(name, shape, _item_bytes(dtype), False, load)
-
-
-def _hdf5(file: Any, from_matlab: bool) -> Iterator[Variable]:
-    import h5py
-
-    found: list[tuple[str, Any]] = []
-    # This follows hard links alone, so it never opens another file.
-    file.visititems(lambda name, item: found.append((name, item)))
-    for name, item in found:
-        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
-            continue
-        kind = item.attrs.get("MATLAB_class", b"")
-        if (kind.decode() if isinstance(kind, bytes) else kind) in ("char", "cell", "string"):
-            continue
-        # Octave's own HDF5 files keep each variable as name/value, beside name/type.
-        octave = name.endswith("/value") and "OCTAVE_NEW_FORMAT" in item.parent.attrs
-        reverse = from_matlab or octave or "MATLAB_class" in item.attrs
-        label = (name.replace("/value", "") if octave else name).replace("/", ".")
-        shape = (0,) if item.attrs.get("MATLAB_empty", 0) else item.shape[::-1] if reverse else item.shape
-        yield Variable(label, shape, _item_bytes(item.dtype), reverse, partial(_dataset, label, item, reverse))
-
-
-def _dataset(name: str, dataset: Any, reverse: bool) -> np.ndarray:
-    if dataset.external or dataset.is_virtual:
-        raise InputError(f"{name} is stored in another file, which is never opened: save it in this one")
-    if dataset.dtype.hasobject:
-        raise InputError(f"{name} holds text or references: give an array of numbers")
-    values = _joined(np.asarray(dataset[()]))
-    return values.T if reverse else values
-
-
-def _item_bytes(dtype: np.dtype) -> int:
-    """The size of an entry once it is read: small integers are widened."""
-    return max(dtype.itemsize, 8)
-
-
-def _joined(values: np.ndarray) -> np.ndarray:
-    """Complex numbers from a compound type of two parts, which is how HDF5 stores them."""
-    for real, imag in _COMPLEX_FIELDS:
-        if set(values.dtype.names or ()) == {real, imag}:
-            single = values.dtype[real] == np.float32
-            return (values[real] + 1j * values[imag]).astype(np.complex64 if single else np.complex128)
-    return values
+    return Variable(name, shape, dtype.itemsize, False, load)

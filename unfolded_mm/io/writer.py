@@ -10,7 +10,8 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.io.atomic import atomic_path
 from unfolded_mm.io.variables import Variable
 
-FORMAT_KEY, FORMAT_VERSION = "unfolded_mm_format", 1
+# The newest version. A file has the lowest one whose readers understand all of it.
+FORMAT_KEY, FORMAT_VERSION = "unfolded_mm_format", 2
 # MATLAB reads no larger variable from the format that scipy writes.
 _MAT_VARIABLE_BYTES = 2**31
 
@@ -24,11 +25,13 @@ def check_output(path: str | Path, largest_bytes: int = 0) -> None:
         raise InputError(f"the output {path} would hold a variable of over 2 GiB, too large for .mat: write .npz")
 
 
-def write_arrays(path: str | Path, arrays: Mapping[str, Tensor | float | None], per_frame: Collection[str]) -> None:
+def write_arrays(
+    path: str | Path, arrays: Mapping[str, Tensor | float | None], per_frame: Collection[str], version: int = 1
+) -> None:
     """Write those of ``arrays`` that are not None. In a .mat file the first axis of each of ``per_frame`` goes last."""
     values = {
         name: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
-        for name, value in {**arrays, FORMAT_KEY: FORMAT_VERSION}.items()
+        for name, value in {**arrays, FORMAT_KEY: version}.items()
         if value is not None
     }
     check_output(path, max(value.nbytes for value in values.values()))
@@ -44,9 +47,14 @@ def write_arrays(path: str | Path, arrays: Mapping[str, Tensor | float | None], 
             )
 
 
-def check_version(path: str | Path, variables: Mapping[str, Variable]) -> None:
-    """Refuse a file from a later release. Files that users make carry no version, and are read as the first."""
-    if FORMAT_KEY in variables and (version := variables[FORMAT_KEY].read().ravel().tolist()) != [FORMAT_VERSION]:
+def check_version(path: str | Path, variables: Mapping[str, Variable]) -> int | None:
+    """The file's version, refusing one from a later release. Files that users make carry none."""
+    if FORMAT_KEY not in variables:
+        return None
+    version = variables[FORMAT_KEY].read().ravel().tolist()
+    if len(version) != 1 or version[0] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has {FORMAT_KEY} {version}, and this release reads version {FORMAT_VERSION}: upgrade unfolded_mm"
+            f"{path} has {FORMAT_KEY} {version}, and this release reads versions up to {FORMAT_VERSION}: "
+            "upgrade unfolded_mm"
         )
+    return int(version[0])

@@ -1,0 +1,55 @@
+"""Arrays that a file keeps in parts: complex ones as I and Q, and sparse ones as indices and values."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from unfolded_mm.errors import InputError
+
+# In any letter case. h5py's own r and i count only in a compound type: in a struct they are R and a loop counter.
+_PAIRS = (("real", "imag"), ("re", "im"), ("i", "q"))
+
+
+def part_names(names: Collection[str], *more: tuple[str, str]) -> tuple[str, str] | None:
+    """Those two of ``names`` that stand for a real and an imaginary part."""
+    for spell in (str.upper, str.lower, str.capitalize):
+        for real, imag in (*_PAIRS, *more):
+            if spell(real) in names and spell(imag) in names:
+                return spell(real), spell(imag)
+    return None
+
+
+def from_parts(name: str, real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    if real.dtype.kind not in "biuf" or imag.dtype.kind not in "biuf":
+        raise InputError(f"the parts of {name} hold {real.dtype} and {imag.dtype} values: give I and Q as real numbers")
+    values = real.astype("c8" if real.dtype.name == imag.dtype.name == "float32" else "c16")
+    values.imag = imag
+    return values
+
+
+def from_compound(name: str, values: np.ndarray) -> np.ndarray:
+    """Complex numbers from a compound type of two parts, which is how HDF5 stores them. Others pass through."""
+    fields = values.dtype.names or ()
+    parts = part_names(fields, ("r", "i")) if len(fields) == 2 else None
+    return values if parts is None else from_parts(name, values[parts[0]], values[parts[1]])
+
+
+def from_columns(shape: tuple[int, ...], rows: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The dense form of a matrix in compressed sparse columns. ``rows`` and ``values`` may have room to spare."""
+    if len(shape) != 2 or rows.dtype.kind not in "iu" or starts.dtype.kind not in "iu":
+        raise ValueError("a sparse matrix has no whole indices")
+    rows, starts = rows.astype("i8"), starts.astype("i8")
+    counts = np.diff(starts)
+    if len(counts) != shape[1] or starts[0] or (counts < 0).any() or starts[-1] > min(len(rows), len(values)):
+        raise ValueError("the columns of a sparse matrix do not add up")
+    return from_entries(shape, rows[: starts[-1]], np.repeat(np.arange(shape[1]), counts), values[: starts[-1]])
+
+
+def from_entries(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    dense = np.zeros(shape, values.dtype)
+    if len(values):
+        places = np.ravel_multi_index((rows, columns), shape)  # which refuses any outside the matrix
+        if len(np.unique(places)) < len(places):
+            raise ValueError("a sparse matrix has two entries in one place")
+        dense.flat[places] = values
+    return dense
