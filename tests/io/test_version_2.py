@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -36,6 +37,14 @@ def receiver(frames=3, antennas=6, devices=5, length=7, levels=4):
         antenna_levels=table,
         unquantised=np.arange(antennas) == 0,
     )
+
+
+def ofdm(frames=3, antennas=6, devices=5, length=2, subcarriers=7, spare=1, **changes):
+    rng = np.random.default_rng(0)
+    keys = {"subcarrier_spacing": 30e3, "subcarriers": np.arange(subcarriers) - subcarriers // 2, "max_delay": 2e-6}
+    keys |= {"R": normal(rng, frames, antennas, length, subcarriers + spare), "frequency_domain": not spare}
+    keys |= {"D": normal(rng, devices, length, subcarriers), "H": normal(rng, frames, antennas, devices, subcarriers)}
+    return um.Capture(g=rng.random(devices), noise_var=0.1, input_power=2.0, **keys | changes)
 
 
 def version(path):
@@ -110,9 +119,85 @@ def test_axes_settle_what_equal_sizes_cannot():
     assert_same(um.load_capture(path, axes={"D": "TNF", "g": "NF"} | dict.fromkeys(TABLES, "LMF")), clean)
 
 
+WIDE = arrays_of(ofdm())
+ONE = {key: np.squeeze(value) for key, value in arrays_of(ofdm(1)).items()}
+WIDE_WAYS = {
+    "v7": lambda: mat(frames_last(WIDE), do_compression=True),
+    "v7.3": lambda: save_hdf5("c.mat", frames_last(WIDE), matlab=True),
+    "hdf5": lambda: save_hdf5("c.h5", WIDE),
+    "frames last in npz": lambda: npz(frames_last(WIDE)),
+    "settings in a struct": lambda: mat(
+        frames_last(WIDE) | {"subcarrier_spacing": [], "cfg": {"subcarrier_spacing": 30e3}}
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WIDE_WAYS)
+def test_ofdm_as_people_save_it(way):
+    assert_same(um.load_capture(WIDE_WAYS[way]()), ofdm())
+
+
+@settings(max_examples=60)
+@given(st.tuples(*[st.integers(1, 3)] * 5, st.integers(0, 1)), st.booleans(), st.sampled_from(["c.mat", "c.npz"]))
+def test_ofdm_round_trips_at_any_sizes_equal_ones_included(sizes, pilots_vary, path):
+    frames, antennas, devices, length, subcarriers, spare = sizes
+    pilots = {"D": normal(np.random.default_rng(1), frames, devices + 1, length, subcarriers)} if pilots_vary else {}
+    um.save_capture(path, clean := ofdm(frames, antennas + 1, devices + 1, length, subcarriers, spare, **pilots))
+    assert_same(um.load_capture(path), clean)
+    assert version(path) == 2
+
+
+def test_matlab_drops_last_axes_of_length_1():
+    assert_same(um.load_capture(mat(ONE)), ofdm(1))
+    values = frames_last(arrays_of(clean := ofdm(subcarriers=1)))
+    assert_same(um.load_capture(mat(values | {"D": values["D"][..., 0]})), clean)
+
+
+def test_other_orders_of_ofdm_are_found_or_asked_about():
+    values = arrays_of(clean := ofdm(spare=0))
+    assert_same(um.load_capture(mat(values)), clean)
+    assert_same(um.load_capture(npz(values | {"D": values["D"].swapaxes(1, 2)})), clean)
+    path = npz({"R": values["R"].transpose(0, 2, 3, 1), "D": values["D"], "subcarrier_spacing": 30e3})
+    with pytest.raises(um.InputError, match=r"two ways.*--axes"):
+        um.load_capture(path)
+    assert torch.equal(um.load_capture(path, axes={"R": "FTPM"}).R, clean.R)
+
+
+@pytest.mark.parametrize(
+    "changes, cause",
+    [
+        ({"subcarrier_spacing": []}, "subcarriers is given without subcarrier_spacing"),
+        ({"subcarrier_spacing": [], "subcarriers": [], "max_delay": [], "frequency_domain": []}, "add subcarrier_sp"),
+        ({"subcarrier_spacing": [1, 2]}, "^subcarrier_spacing has shape"),
+        ({"subcarriers": np.arange(6)}, "^subcarriers has shape"),
+        ({"H": WIDE["H"][..., 0]}, "^H has shape"),
+        ({"D": WIDE["D"][..., 0]}, "marks an OFDM capture"),
+        ({"D": np.ones((5, 4, 7))}, "^D has shape"),
+    ],
+)
+def test_bad_ofdm_files_name_their_key(changes, cause):
+    with pytest.raises(um.InputError, match=cause):
+        um.load_capture(npz(WIDE | changes))
+
+
+def test_ofdm_words_in_a_narrowband_workspace():
+    values = frames_last(arrays_of(clean := small()))
+    assert_same(um.load_capture(mat(values | {"max_delay": 5, "cfg": {"subcarrier_spacing": 30e3}})), clean)
+
+
+def test_ofdm_channels_past_the_limit_are_refused_from_the_header():
+    with h5py.File("c.h5", "w") as file:
+        file["subcarrier_spacing"] = 30e3
+        file.create_dataset("R", (100, 64, 1, 1024), "c8")
+        file.create_dataset("D", (1000, 1, 1024), "c8")
+    with pytest.raises(um.InputError, match=r"1024 subcarriers.*over the limit"):
+        um.load_capture("c.h5")
+
+
+@pytest.mark.parametrize("name, clean", [("capture_2", CLEAN), ("capture_2_ofdm", ofdm())])
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
-def test_files_of_format_2_still_open(suffix):
-    assert_same(um.load_capture(ROOT / "tests" / "released" / f"capture_2.{suffix}"), CLEAN)
+def test_files_of_format_2_still_open(name, clean, suffix):
+    assert_same(um.load_capture(ROOT / "tests" / "released" / f"{name}.{suffix}"), clean)
 
 
 @pytest.mark.parametrize("path", ["out.npz", "out.mat"])

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 from typing import TYPE_CHECKING, Any
 
 from unfolded_mm.cli.errors import clean_exit
@@ -79,7 +80,7 @@ def _run(options: argparse.Namespace) -> None:
         array=options.array and _array(options.array),
         array_order=options.array_order,
     )
-    check_output(options.output, capture.frames * capture.antennas * capture.devices * capture.R.element_size())
+    check_output(options.output, math.prod(capture.channel_shape) * capture.R.element_size())
     result = estimate(capture, estimator, device=options.device)
     save_estimate(options.output, result)
     _report(name, capture, result)

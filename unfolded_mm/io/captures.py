@@ -12,7 +12,7 @@ from unfolded_mm.io.layout import AXES, Layout, find_layout, fits_sizes, letters
 from unfolded_mm.io.names import REQUIRED, doubt, match_names
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.io.writer import check_version, write_arrays
-from unfolded_mm.limits import check_bytes, check_sizes
+from unfolded_mm.limits import check_sizes
 from unfolded_mm.system.arrays import complex_samples
 from unfolded_mm.system.capture import Capture
 
@@ -75,9 +75,7 @@ def load_capture(
 def save_capture(path: str | Path, capture: Capture) -> None:
     """Write ``capture`` to a .npz or .mat file. Values that are only first guesses are left out."""
     arrays = capture_arrays(capture)
-    per_frame = {"noise_var", "input_power", *AXES}
-    if arrays["D"].ndim == 2 or "subcarrier_spacing" in arrays:
-        per_frame.remove("D")
+    per_frame = {"noise_var", "input_power", *AXES} - ({"D"} if capture.D.ndim < capture.R.ndim else set())
     version = 2 if arrays.keys() - _FIRST_KEYS or capture.pilots_vary else 1
     arrays = {key: value for key, value in arrays.items() if key not in capture.guessed}
     write_arrays(path, arrays | {"array_shape": torch.tensor(capture.array, dtype=torch.float64)}, per_frame, version)
@@ -85,7 +83,7 @@ def save_capture(path: str | Path, capture: Capture) -> None:
 
 def capture_arrays(capture: Capture) -> dict[str, Any]:
     """What ``capture`` holds of each key but ``array_shape``, laid out as in a .npz file."""
-    return {key: value for key in KEYS[:-1] if (value := getattr(capture, key, None)) is not None}
+    return {key: value for key in KEYS[:-1] if (value := getattr(capture, key)) is not None}
 
 
 def _settle_ofdm(found: dict[str, Variable], loose: Collection[str], names: Collection[str]) -> None:
@@ -131,10 +129,9 @@ def _read(
     # H comes last, because it is judged by g and s.
     doubtful = sorted((key for key in found if key in loose and key not in vouched), key=lambda key: key == "H")
     sizes = _layout({key: found[key] for key in found if key not in doubtful}, orders).sizes
-    check_sizes(*(sizes[axis] for axis in "FMNT"))
-    if "P" in sizes:
-        entries = sizes["F"] * sizes["M"] * (sizes["N"] * sizes["P"] + sizes["T"] * sizes["S"])
-        check_bytes(f"R and H_hat of {sizes['P']} subcarriers", 8 * entries, "use fewer frames at a time")
+    check_sizes(
+        sizes["F"], sizes["M"], sizes["N"], sizes["T"], subcarriers=sizes.get("P", 1), samples=sizes.get("S", 1)
+    )
 
     misfits = [key for key in doubtful if not fits_sizes(key, found[key].shape, sizes)]
     layout = _layout({key: found[key] for key in found if key not in misfits}, orders)

@@ -17,7 +17,7 @@ from unfolded_mm.errors import InputError
 # Each array's axes in the order that ``Capture`` takes. F may be left out. L runs over thresholds or levels.
 AXES = {"R": "FMT", "D": "FNT", "g": "FN", "H": "FMN", "s": "FN", "thresholds": "FL", "levels": "FL"}
 AXES |= {"antenna_thresholds": "FML", "antenna_levels": "FML"}
-OFDM_AXES = AXES | {"R": "FMTS", "D": "NTP", "H": "FMNP"}
+OFDM_AXES = AXES | {"R": "FMTS", "D": "FNTP", "H": "FMNP"}
 # The axis of each vector, and whether one value may stand for all.
 _VECTORS = {"noise_var": ("F", True), "input_power": ("F", True), "subcarriers": ("P", False)}
 _VECTORS |= dict.fromkeys(("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised"), ("M", False))
@@ -168,7 +168,7 @@ def _fits(shapes: Shapes, frames_last: bool, given: Mapping[str, str], axes: Map
         if pilots["T"] == sizes["T"] and pilots.get("F", 1) in (1, sizes["F"]):
             fits.append(_Fit(r_order, d_order, r_cost, r_cost + d_cost, pilots | sizes))
     if not fits:
-        wanted = "[N, T, P], with R's T" if axes is OFDM_AXES else "[N, T] or [F, N, T], with R's T and F"
+        wanted = f"[{', '.join(axes['D'][1:])}], with R's T, and any frame axis with its F"
         raise InputError(f"{_describe(shapes, 'D', 'R')}, so no pilot length fits both: give D as {wanted}")
     return sorted(fits, key=lambda fit: fit.cost)
 
