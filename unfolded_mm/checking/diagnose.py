@@ -1,5 +1,6 @@
 """The careful step, for when ``measure`` finds a symptom: test the usual causes on a few frames."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,8 @@ from unfolded_mm.checking.measure import Measurement
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 
-_FRAMES = 6
+# Causes are tested on this many frames, or on fewer if they hold this many active devices.
+_FRAMES, _DEVICES = 12, 150
 # Frames with this many times the usual misfit, or number of devices, are examined apart from the rest.
 _ODD = 2.5
 
@@ -50,14 +52,16 @@ def diagnose(
     faults = [measurement.shared] if measurement.shared else []
     if len(blank := np.flatnonzero(measurement.blank)):
         where = "every frame" if len(blank) == capture.frames else listed(blank)
-        value = "constant" if capture.R[blank[0], 0, 0] else "all zero"
+        value = "constant" if capture.samples[blank[0], 0, 0] else "all zero"
         faults.append(f"R is {value} in {where}, so nothing was recorded: check the export, or leave out such frames")
     # An estimated noise_var takes up whatever the pilots do not explain, and so hides every symptom.
     if not (measurement.symptoms - {"blank", "twins"} or "noise_var" in guessed) or measurement.blank.all():
         return Diagnosis(tuple(faults), bool(faults))
 
+    count = min(math.ceil(_DEVICES / (capture.activity_ratio * capture.devices)), _FRAMES)
+
     def examine(frames: np.ndarray) -> Diagnosis:
-        frames = frames[np.linspace(0, len(frames) - 1, min(len(frames), _FRAMES)).round().astype(int)]
+        frames = frames[np.linspace(0, len(frames) - 1, min(len(frames), count)).round().astype(int)]
         evidence = Evidence.of(capture.select(torch.from_numpy(frames)), guessed)
         left = fit[frames] / measurement.total[frames].clip(1e-30)
         return _causes(evidence, name, left, result.active[frames].numpy(force=True))

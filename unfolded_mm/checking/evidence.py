@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unfolded_mm.checking.design import Design
 from unfolded_mm.checking.frames import Frames
 from unfolded_mm.checking.level import Level
 from unfolded_mm.checking.noise import Noise, distortion, hidden
@@ -58,13 +59,17 @@ class Evidence:
         return Frames.of(self.capture)
 
     @cached_property
+    def design(self) -> Design:
+        return Design.of(self.frames)
+
+    @cached_property
     def fits(self) -> list[Refit]:
-        return [search(self.frames, frame) for frame in range(self.capture.frames)]
+        return [search(self.design, frame) for frame in range(self.capture.frames)]
 
     @cached_property
     def match(self) -> float:
         """How much better than chance the pilots explain the samples."""
-        return match(self.frames.samples, self.frames.pilots)
+        return match(self.design.samples, self.design.columns)
 
     @cached_property
     def level(self) -> Level | None:
@@ -129,7 +134,7 @@ class Evidence:
 def _shown_power(capture: Capture) -> Tensor:
     """Mean |Y|^2 of each frame as its samples show it. Bare signs show nothing, and leave it as stated."""
     if capture.cells is None:
-        return abs2(capture.R).double().mean((1, 2))
+        return abs2(capture.samples).double().mean((1, 2))
     thresholds = capture.antenna_thresholds if capture.thresholds is None else capture.thresholds[:, None]
     assert thresholds is not None
     stated, scale = capture.input_power, thresholds.nan_to_num(posinf=0).square().amax((1, 2))
@@ -138,7 +143,7 @@ def _shown_power(capture: Capture) -> Tensor:
     if capture.quantiser is not None and capture.unquantised is None:
         shown = fit_input_power(capture.quantiser, capture.cells, start)
     else:
-        found = measured_power(to_planes(capture.R.mT), thresholds, capture.cells, capture.unquantised, start)
+        found = measured_power(to_planes(capture.samples.mT), thresholds, capture.cells, capture.unquantised, start)
         shown = stated if found is None else found
     # An ADC that is idle or saturated shows only on which side of its range the power lies.
     side = (stated - start).sign()

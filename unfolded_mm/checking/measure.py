@@ -1,24 +1,27 @@
 """The cheap step: each frame's fit, and whether anything deserves a closer look."""
 
 import math
-from dataclasses import dataclass
+import statistics
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.frames import Frames, mean_power
+from unfolded_mm.checking.design import Design
+from unfolded_mm.checking.frames import Frames, energies, mean_power
 from unfolded_mm.checking.level import Level
 from unfolded_mm.checking.noise import Noise, hidden
-from unfolded_mm.checking.refit import capacity, refit
+from unfolded_mm.checking.refit import refit
 from unfolded_mm.checking.twins import shared_pilots
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 
 # Frames are taken this many complex entries of H and R at a time.
 _CHUNK_ENTRIES = 700_000
-# What all frames share is measured on one frame in this many, and on this many at most.
-_ONE_IN, _MOST_SAMPLED = 4, 4
+# A median fit in this span, and detected channels within this many dB of a power of 1, need no second look.
+_USUAL_FIT, _USUAL_DB = (0.85, 1.08), 1.2
+_REFITTED = 4
 # A symptom costs only time, so it needs less evidence than a fault.
 _SIGMAS = 1.0
 _POOR_FIT = 2.0
@@ -33,8 +36,8 @@ class Measurement:
         total: the same for an estimate of zero, [F].
         blank: bool [F], the frames whose samples are all equal.
         shared: the fault, if two devices have one pilot.
-        symptoms: what looks wrong, among ``blank``, ``twins``, ``occupancy``, ``residual``, ``crowd``, ``noise`` and
-            ``level``. A hard operating point has symptoms too: only ``diagnose`` tells it from a fault.
+        symptoms: what looks wrong, among ``blank``, ``twins``, ``occupancy``, ``residual``, ``crowd``, ``silence``,
+            ``noise`` and ``level``. A hard point has symptoms too: only ``diagnose`` tells it from a fault.
     """
 
     fit: Tensor
@@ -44,60 +47,82 @@ class Measurement:
     symptoms: frozenset[str]
 
 
-@torch.no_grad()
 def measure(capture: Capture, result: Estimate) -> Measurement:
     """Compare ``result`` with the ``capture`` that it came from, a few frames at a time."""
-    size = max(1, _CHUNK_ENTRIES // (capture.antennas * (capture.devices + capture.pilot_length)))
+    with torch.inference_mode():
+        found = _measure(capture, result)
+    # Autograd could not use a tensor that was made in that mode.
+    return replace(found, fit=found.fit.clone())
+
+
+def _measure(capture: Capture, result: Estimate) -> Measurement:
+    size = max(1, _CHUNK_ENTRIES // (math.prod(capture.channel_shape[1:]) + capture.R[0].numel()))
     parts, shared, symptoms = [], None, set()
     for start in range(0, capture.frames, size):
         chunk = slice(start, start + size)
-        part = capture if size >= capture.frames else capture.select(chunk)
-        frames = Frames.of(part)
-        residual = frames.residual(result.channels[chunk])
-        parts.append(torch.stack((mean_power(residual), mean_power(frames.samples), frames.power, _blank(part.R))))
+        frames = Frames.of(capture if size >= capture.frames else capture.select(chunk))
+        channels = result.channels[chunk].to(capture.R)
+        powers = energies(channels.movedim(2, 1).flatten(2)) * (capture.devices / channels[0].numel())
+        # Most estimators leave most devices at zero.
+        residual = frames.residual(channels, powers.topk(int(powers.count_nonzero(1).max()), sorted=False).indices)
+        parts.append(part := torch.stack((mean_power(residual), mean_power(frames.samples), frames.power)))
         if not start:
-            count = min(-(-capture.frames // _ONE_IN), _MOST_SAMPLED)
-            symptoms |= _shared_symptoms(frames, result.channels[chunk], result.active[chunk], count)
-        if not start or capture.D.ndim == 3:
-            for pilots in frames.problem.pilots.matrix:
-                shared = shared or shared_pilots(pilots)
+            arrays = (values.numpy(force=True) for values in (part[0], powers, result.active[chunk]))
+            symptoms |= _shared_symptoms(frames, *arrays)
+        if not start or len(capture.framed_pilots) > 1:
+            shared = shared or shared_pilots(frames.capture)
 
     table = torch.cat(parts, dim=1).nan_to_num(torch.finfo(parts[0].dtype).max)
-    fit, total, predicted, blank = table.numpy(force=True).astype(float)
-    expected = capture.activity_ratio * capture.devices
+    fit, total, predicted = table.numpy(force=True).astype(float)
+    blank, expected = _blank(capture.samples), capture.activity_ratio * capture.devices
     found = {
         "blank": blank.any(),
         "twins": shared is not None,
-        "occupancy": abs(math.log(np.median(total / predicted) + 1e-30)) > 0.1,
-        "crowd": int(result.active.sum(1).max()) > 1.5 * expected + 3 * expected**0.5 + 2,
-        "residual": (fit > _POOR_FIT).any() or (fit > 1.5 * total).any(),
+        "occupancy": abs(math.log(statistics.median(total / predicted) + 1e-30)) > 0.1,
+        "crowd": result.active.numpy(force=True).sum(1).max() > 1.5 * expected + 3 * expected**0.5 + 2,
+        "residual": ((fit > _POOR_FIT) | (fit > 1.5 * total)).any(),
     }
     symptoms |= {name for name, present in found.items() if present}
-    return Measurement(table[0].clone(), total, blank > 0, shared, frozenset(symptoms))
+    return Measurement(table[0], total, blank, shared, frozenset(symptoms))
 
 
-def _shared_symptoms(frames: Frames, channels: Tensor, active: Tensor, count: int) -> set[str]:
-    """From a least-squares fit of the detected devices, which no estimator's shrinkage has biased."""
-    activity, most, fits, unseen = frames.problem.capture.activity_ratio, capacity(frames), [], []
-    for frame in active.sum(1).topk(min(count, len(active))).indices.tolist():
-        devices = active[frame].nonzero()[:, 0]
-        if crowded := len(devices) > most:
-            strength = torch.linalg.vector_norm(channels[frame, :, devices], dim=0) * frames.snr[frame, devices].sqrt()
-            devices = devices[strength.topk(most).indices]
-        fits.append(fit := refit(frames, frame, devices))
-        unseen.append(hidden(fit, 2 * activity, fit.noise) if crowded else hidden(fit, activity, 0.5))
-    level, noise = Level.of(fits), Noise.of(fits, unseen)
-    symptoms = set() if noise.allows(1) else {"noise"}
+def _shared_symptoms(frames: Frames, fit: np.ndarray, powers: np.ndarray, active: np.ndarray) -> set[str]:
+    """What the first frames say of the noise and the gains. ``powers`` [F, N] are those of the estimated channels."""
+    if not active.any():
+        return {"silence"}
+    usual = _USUAL_FIT[0] < statistics.median(fit) < _USUAL_FIT[1]
+    if usual and _powers_are_usual(frames, powers, active):
+        return set()
+    if frames.capture.band is not None:
+        return {"level" if usual else "noise"}
+
+    # Shrinkage moves both, so look again with a least-squares fit of the detected devices.
+    design, activity, fits = Design.of(frames), frames.capture.activity_ratio, []
+    for frame in np.argsort(-active.sum(1), kind="stable")[: min(-(-len(active) // 2), _REFITTED)]:
+        strength = powers[frame] * active[frame] * design.snr[frame].numpy(force=True)
+        devices = np.argsort(-strength)[: min(np.count_nonzero(strength), design.capacity)]
+        fits.append(refit(design, frame, torch.from_numpy(devices).to(design.samples.device)))
+    unseen = [hidden(fit, 2 * activity, fit.noise) if fit.full else hidden(fit, activity, 0.5) for fit in fits]
+    level, symptoms = Level.of(fits), set() if Noise.of(fits, unseen).allows(1) else {"noise"}
     if level is None:
         return symptoms | ({"level"} if any(fit.total > _POOR_FIT for fit in fits) else set())
     return symptoms | ({"level"} if level.differs(_SIGMAS) or level.tilted(_SIGMAS) else set())
 
 
-def _blank(samples: Tensor) -> Tensor:
-    # Two symbols settle it for nearly every frame, and spare a pass over the rest.
-    blank = (samples[:, :, :2] == samples[:, :1, :1]).flatten(1).all(1)
-    if blank.any():
-        blank = (samples == samples[:, :1, :1]).flatten(1).all(1)
+def _powers_are_usual(frames: Frames, powers: np.ndarray, active: np.ndarray) -> bool:
+    """Whether the detected channels have a power near 1, and no trend with g."""
+    db, gains = (10 * np.log10(values[active] + 1e-30) for values in (powers, frames.gains.numpy(force=True)))
+    gains -= gains.sum() / len(gains)
+    trend = db @ gains / math.sqrt(len(gains) * (gains @ gains + len(gains)))
+    return bool(abs(statistics.median(db.tolist())) < _USUAL_DB and abs(trend) < _USUAL_DB)
+
+
+def _blank(samples: Tensor) -> np.ndarray:
+    # Two samples of each antenna settle it for nearly every frame, and spare a pass over the rest.
+    start = samples[:, :, :2].numpy(force=True)
+    blank = (start == start[:, :1, :1]).all((1, 2))
+    for frame in np.flatnonzero(blank):
         # A few signs can all be equal by chance.
-        blank &= (samples[:, 0, 0] == 0) | (samples[0].numel() >= 32)
-    return blank.to(samples.real.dtype)
+        telling = start[frame, 0, 0] == 0 or samples[frame].numel() >= 32
+        blank[frame] = telling and bool((samples[frame] == samples[frame, 0, 0]).all())
+    return np.asarray(blank)

@@ -11,6 +11,7 @@ from unfolded_mm.checking.refit import Refit, stands_out
 
 # A noise_var within this factor of the truth is right.
 _CLOSE = 1.2
+_MISSED_TAPS = 0.2
 
 
 @dataclass(frozen=True)
@@ -52,5 +53,10 @@ def hidden(fit: Refit, activity: float, noise: float, level: float = 1.0) -> flo
     """
     powers = np.delete(fit.snr, fit.devices) * level
     limit = (1 + stands_out(fit.residual.shape[1], len(fit.snr))) * noise * len(fit.residual) / fit.freedom
+    if fit.full and len(fit.power):
+        limit = max(limit, 2 * float(fit.power.min()))
     # Fading hides some of the stronger ones too.
-    return activity * float((powers / (1 + (powers / limit).clip(max=1e6) ** 6)).sum()) / len(fit.residual)
+    unseen = activity * float((powers / (1 + (powers / (limit * fit.taps)).clip(max=1e6) ** 6)).sum())
+    # A device that was found has weak taps that were not, and delays between and beyond its taps.
+    missed = 0.0 if fit.taps == 1 else _MISSED_TAPS * float(fit.power.clip(0).sum()) + len(fit.power) * noise
+    return (unseen + missed) / len(fit.residual)

@@ -6,22 +6,24 @@ import statistics
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.frames import Frames, energies
-from unfolded_mm.checking.refit import Refit, capacity, refit, stands_out
+from unfolded_mm.checking.design import Design
+from unfolded_mm.checking.frames import energies
+from unfolded_mm.checking.refit import Refit, refit, stands_out
 
 # A pilot with less than this share of its energy outside those already taken adds nothing.
 _DEPENDENT = 1e-3
 
 
-def search(frames: Frames, frame: int) -> Refit:
-    """The fit of the devices that stand out of one of ``frames``."""
-    samples, pilots = frames.samples[frame], frames.pilots[frame]
-    devices, _ = _pursue(samples, pilots, capacity(frames), stands_out(samples.shape[1], pilots.shape[1]))
-    found = refit(frames, frame, devices)
+def search(design: Design, frame: int) -> Refit:
+    """The fit of the devices that stand out of one frame."""
+    samples, columns = design.samples[frame], design.columns[frame]
+    taken, _ = _pursue(samples, columns, design.capacity, stands_out(samples.shape[1], columns.shape[1]))
+    found = refit(design, frame, taken)
     # Early picks may be wrong, and an ADC's distortion has few directions, so that some pilot always matches it.
-    least = stands_out(directions(found.residual, found.freedom), pilots.shape[1])
-    kept = torch.from_numpy(found.power + found.error > least * found.error).to(devices.device)
-    return found if kept.all() else refit(frames, frame, devices[kept])
+    least = stands_out(directions(found.residual, found.freedom), columns.shape[1])
+    real = torch.from_numpy(found.devices[found.power + found.error > least * found.error]).to(taken)
+    kept = torch.isin(taken // design.taps, real)
+    return found if kept.all() else refit(design, frame, taken[kept])
 
 
 def match(samples: Tensor, pilots: Tensor) -> float:

@@ -8,11 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.frames import Frames, energies
+from unfolded_mm.checking.design import Design
+from unfolded_mm.checking.frames import energies
 from unfolded_mm.system.planes import abs2
-
-# With more devices than this share of the symbols, a frame is crowded: too little is left to measure the noise by.
-_CROWDED = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +19,7 @@ class Refit:
 
     Attributes:
         devices: which, [K].
-        power: the mean |x|^2 of each, less ``error``, [K].
+        power: the energy per antenna of each, less ``error``, [K].
         error: the part that noise adds to it, [K].
         snr: what g and D predict for the ``power`` of every device, [N].
         noise: the residual's power per degree of freedom.
@@ -29,6 +27,9 @@ class Refit:
         total: the power of the samples.
         unevenness: the relative variance of that among the antennas.
         residual: complex [T, M].
+        freedom: the rows less the columns that were fitted.
+        taps: the columns that a device has.
+        full: whether no more columns could have been fitted.
     """
 
     devices: np.ndarray
@@ -40,11 +41,9 @@ class Refit:
     total: float
     unevenness: float
     residual: Tensor
-
-    @property
-    def freedom(self) -> int:
-        """The symbols that the devices leave."""
-        return len(self.residual) - len(self.devices)
+    freedom: int
+    taps: int
+    full: bool
 
     @cached_property
     def dominance(self) -> float:
@@ -59,35 +58,41 @@ class Refit:
         return max(2 * chance, 1) * error + 12 * (1 - self.thermal) * self.dominance
 
 
-def refit(frames: Frames, frame: int, devices: Tensor) -> Refit:
-    """Fit the pilots of ``devices`` [K] to one of ``frames``."""
-    samples, pilots = frames.samples[frame], frames.pilots[frame].index_select(1, devices)
-    exact = pilots.to(torch.complex128)
+def refit(design: Design, frame: int, taken: Tensor) -> Refit:
+    """Fit the columns ``taken`` to one frame."""
+    samples, columns = design.samples[frame], design.columns[frame].mT.index_select(0, taken).mT
+    exact = columns.to(torch.complex128)
     gram = exact.mH @ exact
     gram.diagonal().add_(1e-10)
     inverse = torch.linalg.inv(gram)
     rows = (inverse @ exact.mH).to(samples) @ samples
-    residual = torch.addmm(samples, pilots, rows, alpha=-1)
-    noise = float(energies(residual).sum()) / (samples.shape[1] * (len(samples) - len(devices)))
-    error = noise * _array(inverse.diagonal().real)
+    residual = torch.addmm(samples, columns, rows, alpha=-1)
+    antennas, freedom = samples.shape[1], len(samples) - len(taken)
+    noise = float(energies(residual).sum()) / (antennas * freedom)
+
+    # A device's signal is the sum over its taps, which need not be orthogonal.
+    devices, owner = (taken // design.taps).unique(return_inverse=True)
+    own = gram * (owner[:, None] == owner)
+    energy = (rows.conj() * (own.to(rows) @ rows)).real.mean(1)
+    power, error = (
+        np.bincount(owner.numpy(force=True), _array(part)) for part in (energy, noise * (own * inverse.mT).real.sum(1))
+    )
     by_antenna = _array(abs2(samples).mean(0))
     total = float(by_antenna.mean())
     return Refit(
-        devices.numpy(force=True),
-        _array(energies(rows)) / samples.shape[1] - error,
-        error,
-        _array(frames.snr[frame]),
-        noise,
-        float(frames.thermal[frame]),
-        total,
-        float(by_antenna.var()) / (total**2 + 1e-60),
-        residual,
+        devices=devices.numpy(force=True),
+        power=power - error,
+        error=error,
+        snr=_array(design.snr[frame]),
+        noise=noise,
+        thermal=float(design.thermal[frame]),
+        total=total,
+        unevenness=float(by_antenna.var()) / (total**2 + 1e-60),
+        residual=residual,
+        freedom=freedom,
+        taps=design.taps,
+        full=len(taken) >= design.capacity,
     )
-
-
-def capacity(frames: Frames) -> int:
-    """The most devices that are fitted to a frame."""
-    return int(_CROWDED * frames.samples.shape[1])
 
 
 def stands_out(terms: float, candidates: int) -> float:

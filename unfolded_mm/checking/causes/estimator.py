@@ -3,7 +3,6 @@
 import numpy as np
 
 from unfolded_mm.checking.evidence import Evidence
-from unfolded_mm.checking.refit import capacity
 
 # An estimate has failed if it holds less than this share of what is plain to see.
 _LEAST_SHARE = 0.25
@@ -11,7 +10,7 @@ _LEAST_SHARE = 0.25
 
 def failed_estimator(evidence: Evidence, name: str, left: np.ndarray, active: np.ndarray) -> str | None:
     """``left`` [F] is the share of the samples' power that the estimate leaves, and ``active`` [F, N] its flags."""
-    symbols = evidence.capture.pilot_length
+    symbols = evidence.design.rows
     plain = explained = 0.0
     clear = found = phantoms = silent = 0
     for fit, share, flags in zip(evidence.fits, left, active, strict=True):
@@ -19,8 +18,8 @@ def failed_estimator(evidence: Evidence, name: str, left: np.ndarray, active: np
         plain += min(fit.power[sure].sum() / symbols, fit.total - fit.noise) / fit.total
         explained += 1 - share
         clear, found = clear + sure.sum(), found + flags[fit.devices[sure]].sum()
-        if len(fit.devices) < capacity(evidence.frames) / 2:
-            absent = fit.snr > 10 * fit.clear
+        if symbols - fit.freedom < evidence.design.capacity / 2:
+            absent = fit.snr > 10 * fit.clear * fit.taps
             absent[fit.devices] = False
             phantoms, silent = phantoms + flags[absent].sum(), silent + absent.sum()
 

@@ -36,7 +36,7 @@ def _readings(evidence: Evidence, level: Level) -> Iterator[tuple[np.ndarray, st
     if cause := unscaled_pilots(evidence):
         yield np.full_like(gains, 1 / _pilot_power(evidence)), cause
     # With equal gains, one of these would fit a small error by chance.
-    if level.tilted(SIGMAS / 2) or abs(level.centre) > 10:
+    if abs(level.slope) > SIGMAS / 2 * level.slope_error or abs(level.centre) > 10:
         if np.median(gains) > 3 and gains.max() < 300:
             yield 10 ** (-gains / 10) / gains, "as if g were a loss in dB: give 10^(-g / 10)"
             yield 10 ** (gains / 10) / gains, "as if g were in dB: give 10^(g / 10)"
@@ -50,12 +50,16 @@ def unscaled_pilots(evidence: Evidence) -> str | None:
     power = _pilot_power(evidence)
     if abs(math.log(power)) < 0.3:
         return None
-    kind = "unit norm" if abs(math.log(power * evidence.capture.pilot_length)) < 0.1 else f"a mean power of {power:.3g}"
+    kind = (
+        "unit norm"
+        if abs(math.log(power * evidence.capture.framed_pilots[0, 0].numel())) < 0.1
+        else f"a mean power of {power:.3g}"
+    )
     return f"because the pilots have {kind} and g is for a mean power of 1: multiply D by {power**-0.5:.3g}"
 
 
 def _pilot_power(evidence: Evidence) -> float:
-    powers = abs2(evidence.capture.D).double().mean(-1)
+    powers = abs2(evidence.capture.framed_pilots).flatten(2).double().mean(2)
     return float(powers[powers > 0].mean())
 
 
@@ -70,7 +74,7 @@ def _too_loud(evidence: Evidence) -> str | None:
     """Where no device is clear of the others, the whole can still be more than all of them together would give."""
     if evidence.guessed & {"g", "input_power"} or evidence.white:
         return None
-    symbols, activity = evidence.capture.pilot_length, evidence.capture.activity_ratio
+    symbols, activity = evidence.design.rows, evidence.capture.activity_ratio
     excess = statistics.median((fit.total - 2) * symbols / fit.snr.sum() for fit in evidence.fits)
     if evidence.level is not None or excess < 1.5:
         return None

@@ -1,11 +1,12 @@
 """Pilots that are not the ones in R."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from torch import Tensor
 
+from unfolded_mm.checking.design import Design
 from unfolded_mm.checking.evidence import MATCHED, Evidence
-from unfolded_mm.checking.frames import energies
 from unfolded_mm.checking.pursuit import match
 
 # Another reading must beat the stated one by this factor and this margin, and a match this good needs no rival.
@@ -18,11 +19,11 @@ _UNCROWDED = 0.55
 
 def misread_pilots(evidence: Evidence) -> str | None:
     """Whether another reading of D or R explains the samples far better."""
-    frames, own = evidence.frames, evidence.match
+    own = evidence.match
     if own > _SURE:
         return None
-    needed = _FACTOR * own + _MARGIN / len(frames.samples) ** 0.5
-    scores = [(match(samples, pilots), fault) for samples, pilots, fault in _readings(frames.samples, frames.pilots)]
+    needed = _FACTOR * own + _MARGIN / evidence.capture.frames**0.5
+    scores = [(match(design.samples, design.columns), fault) for design, fault in _readings(evidence)]
     best, fault = max(scores, key=lambda score: score[0])
     return fault if best > needed else None
 
@@ -34,7 +35,7 @@ def foreign_signal(evidence: Evidence) -> str | None:
     capture = evidence.capture
     # In a crowd no pilot stands out, even if it was sent.
     expected = capture.activity_ratio * capture.devices
-    load = (expected + 2 * (expected / capture.frames) ** 0.5) / capture.pilot_length
+    load = (expected + 2 * (expected / capture.frames) ** 0.5) * (evidence.design.taps + 1) / 2 / evidence.design.rows
     if (
         load < (2 * _UNCROWDED if capture.frames > 2 and capture.antennas >= 32 else _UNCROWDED)
         and evidence.match < MATCHED / 3
@@ -51,18 +52,34 @@ def foreign_signal(evidence: Evidence) -> str | None:
     return None
 
 
-def _readings(samples: Tensor, pilots: Tensor) -> Iterator[tuple[Tensor, Tensor, str]]:
-    _, symbols, devices = pilots.shape
+def _readings(evidence: Evidence) -> Iterator[tuple[Design, str]]:
+    frames, capture = evidence.frames, evidence.capture
+
+    def with_pilots(pilots: Tensor) -> Design:
+        return Design.of(replace(frames, capture=capture.updated(D=pilots)))
+
     # Swapping I and Q, or negating one, conjugates R but for a constant phase, which the channels absorb.
+    if capture.band is None:
+        yield (
+            with_pilots(capture.D.conj()),
+            "R fits the conjugate of the pilots, so either D is conjugated (as by MATLAB's ' for .') or R has I and Q "
+            "swapped or one negated: conjugate D in the first case, and mend R in the second",
+        )
+        yield with_pilots(capture.D.flip(-1)), "R fits the pilots reversed in time: reverse the symbols of D"
+        if capture.pilot_length == capture.devices:
+            yield with_pilots(capture.D.mT), "R fits the transpose of D: give D as [N, T], or state --axes D=TN"
+        if capture.pilot_length == capture.antennas:
+            turned = replace(evidence.design, samples=frames.samples.mT)
+            yield turned, "R fits the pilots along its antennas: transpose it, or state its order with --axes"
+        return
+    # With OFDM a conjugate also mirrors the subcarriers or the delays, which tells R's from D's.
+    yield with_pilots(capture.D.conj()), "R fits the conjugate of the pilots: conjugate D"
     yield (
-        samples,
-        pilots.conj(),
-        "R fits the conjugate of the pilots, so either D is conjugated (as by MATLAB's ' for .') or R has I and Q "
-        "swapped or one negated: conjugate D in the first case, and mend R in the second",
+        Design.of(replace(frames, samples=frames.samples.conj().resolve_conj())),
+        "the conjugate of R fits the pilots, so R has I and Q swapped or one negated: mend R",
     )
-    yield samples, pilots.flip(1), "R fits the pilots reversed in time: reverse the symbols of D"
-    if symbols == devices:
-        turned = pilots.mT / energies(pilots).sqrt().clamp_min(1e-30)[:, None]
-        yield samples, turned, "R fits the transpose of D: give D as [N, T], or state its order with --axes D=TN"
-    if symbols == samples.shape[2]:
-        yield samples.mT, pilots, "R fits the pilots along its antennas: transpose it, or state its order with --axes"
+    half = len(capture.band.bins) // 2
+    yield (
+        with_pilots(capture.D.roll(half, -1)),
+        "R fits the pilots with the halves of the band swapped, as by fftshift: give each one's bin in subcarriers",
+    )

@@ -39,7 +39,7 @@ def wrong_units(evidence: Evidence, db: float) -> str | None:
     if capture.thresholds is None or not capture.thresholds.any():
         return None
     # Levels in the units of Y bear witness against the thresholds.
-    levels_db = 10 * math.log10(float((abs2(capture.R).double().mean((1, 2)) / capture.input_power).median()))
+    levels_db = 10 * math.log10(float((abs2(capture.samples).double().mean((1, 2)) / capture.input_power).median()))
     if abs(levels_db + db) < 4 and abs(db) > 8:
         return in_deviations(evidence) or other_units(evidence, db)
     return in_deviations(evidence)
