@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.data_term import BussgangTerm
+from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.prior import HierarchicalPrior, Shrinkage
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.planes import power, row_energy
@@ -66,6 +67,7 @@ class AnnealedPrior:
     log_odds: float
     weak: Tensor | None
     oversampling: float
+    pooling: Pooling
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         assert noise is not None
@@ -83,7 +85,7 @@ class AnnealedPrior:
         level = noise + _LEAST_LEVEL * (1 - ramp) * self.snr if self.judged else noise
         b = _B * level + _between(_B_OWN, ramp) / y.shape[-1] * row_energy(y)
         epsilon = _between(_EPSILON, ramp) * level * (snr / (snr + 1)).square()
-        return HierarchicalPrior(epsilon, _A + _A_FADE / snr, b, self.log_odds)
+        return HierarchicalPrior(epsilon, _A + _A_FADE / snr, b, self.log_odds, pooling=self.pooling)
 
     def _weak_llr(self, y: Tensor, descent: Tensor, weak: Tensor) -> Tensor:
         """The paper's detector on the matched filter, which for a silent device is noise of variance epsilon = 1.
@@ -95,7 +97,9 @@ class AnnealedPrior:
         snr = self.snr.clamp(0.02, WEAK)
         a = (1 + snr) / (0.75 * snr)
         log_odds = self.log_odds + math.log(_MISS_WEIGHT)
-        detector = HierarchicalPrior(torch.ones_like(a), a, a * (1 + snr / 4), log_odds, 1 / self.oversampling)
+        detector = HierarchicalPrior(
+            torch.ones_like(a), a, a * (1 + snr / 4), log_odds, 1 / self.oversampling, pooling=self.pooling
+        )
         return detector.llr((y + descent) * noise.rsqrt())
 
 

@@ -8,8 +8,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from unfolded_mm.errors import InputError
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.modes import modes_of
 from unfolded_mm.system.operator import Pilots
+from unfolded_mm.system.wideband import WidebandPilots
 
 # Frames are taken this many complex entries of H and R at a time: enough to hide the cost of calling torch,
 # and few enough to stay in a CPU's last cache.
@@ -22,7 +25,7 @@ class Estimate:
     """What an estimator returns.
 
     Attributes:
-        channels: H_hat in the antenna domain, complex [F, M, N].
+        channels: H_hat in the antenna domain, complex [F, M, N], or with OFDM [F, M, N, P].
         active: s_hat, bool [F, N].
         llr: the evidence that each device is active, [F, N], prior included. ``active`` is ``llr > 0``.
         redone: bool [F], the frames on which a learned estimator failed and ``mm`` was used. None if it has no check.
@@ -50,9 +53,13 @@ class Estimator(nn.Module):
 
     Attributes:
         needs: the ground truth that the estimator is given. Only references ask for any.
+        ofdm: whether it takes OFDM captures. Any other refuses them.
+        name: what messages call it, if not by its class.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
+    ofdm: ClassVar[bool] = False
+    name: ClassVar[str | None] = None
 
     def __init__(self) -> None:
         # Spelt out, so that an estimator with no settings has a signature that says so.
@@ -67,18 +74,27 @@ class Estimator(nn.Module):
         yield self(capture)
 
     def forward(self, capture: Capture) -> Estimate:
+        self.check_waveform(capture)
         # Half precision would cost several dB, and the FFTs do not take it.
         with nullcontext() if capture.R.is_meta else torch.autocast(capture.R.device.type, enabled=False):
             return self._in_chunks(capture)
 
+    def check_waveform(self, capture: Capture) -> None:
+        if capture.band is not None and not self.ofdm:
+            raise InputError(
+                f"{self.name or type(self).__name__} takes narrowband captures alone: "
+                "for OFDM use mm, unfolded, unfolded_plus, hygamp, amp or oracle"
+            )
+
     def _in_chunks(self, capture: Capture) -> Estimate:
         shared = None if capture.pilots_vary else pilots_of(capture)
-        size = max(1, _CHUNK_ENTRIES // (capture.antennas * (capture.devices + capture.pilot_length)))
+        rows = capture.devices * (1 if capture.band is None else modes_of(capture.band).count)
+        size = max(1, _CHUNK_ENTRIES // (capture.antennas * (rows + capture.samples.shape[2])))
         size *= 1 if capture.R.is_cpu else _ACCELERATOR_FACTOR
         size = -(-capture.frames // -(-capture.frames // size))  # equal chunks
 
         # Devices are the slower axis in memory, as in the estimators, so that no chunk has to be transposed.
-        channels = capture.R.new_empty(capture.frames, capture.devices, capture.antennas).mT
+        channels = capture.R.new_empty(capture.frames, *capture.channel_shape[2:], capture.antennas).movedim(-1, 1)
         active, llr, redone = [], [], []
         for start in range(0, capture.frames, size):
             chunk = capture.select(slice(start, start + size))
@@ -93,4 +109,6 @@ class Estimator(nn.Module):
 
 
 def pilots_of(capture: Capture) -> Pilots:
-    return Pilots(capture.D.mT if capture.D.ndim == 3 else capture.D.T[None], capture.g)
+    if capture.band is None:
+        return Pilots(capture.framed_pilots.mT, capture.g)
+    return WidebandPilots(capture.framed_pilots, capture.g, capture.band)

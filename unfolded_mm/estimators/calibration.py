@@ -7,7 +7,7 @@ from unfolded_mm.estimators.base import Estimate, pilots_of
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2, energy, to_planes
+from unfolded_mm.system.planes import abs2, energy
 
 # The noise and the gain are common to all frames, so a few frames suffice.
 _FRAMES, _ROUNDS, _SETTLED = 16, 6, 0.1
@@ -63,10 +63,10 @@ def _noise_var(capture: Capture, estimate: Estimate) -> Tensor:
     """The residual's power per degree of freedom left, less the quantisation noise."""
     problem = Problem.of(capture, pilots_of(capture))
     rows = problem.rows(estimate.channels)
-    residual = energy(problem.weighted(problem.observation - to_planes(problem.pilots.matrix @ rows)))
+    residual = energy(problem.weighted(problem.observation - problem.signal(rows)))
     # An entry far above the noise takes one degree of freedom, and one shrunk far below it takes none.
     entries = abs2(problem.grid.analyse(rows))
-    samples = capture.antennas * capture.pilot_length
+    samples = capture.samples[0].numel()
     left = (samples - (entries / (entries + 0.5)).sum((1, 2))).clamp_min(0.2 * samples)
     distortion = problem.noise_var * (1 - problem.thermal.flatten())
     thermal = (problem.noise_var * residual / left - distortion).mean()

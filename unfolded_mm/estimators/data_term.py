@@ -5,14 +5,14 @@ from typing import Protocol
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.operator import PilotOperator, multiply
+from unfolded_mm.system.operator import Operator, multiply
 from unfolded_mm.system.planes import energy
 
 
 class DataTerm(Protocol):
     """A likelihood over the devices still in play, whose pilots are ``operator``."""
 
-    operator: PilotOperator
+    operator: Operator
 
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """The matched filter of the residual at ``y``, [F, 2, K, G], and its noise if that is not 1."""
@@ -37,7 +37,8 @@ class BussgangTerm:
         self.operator, self._grid = problem.pilots.operator, problem.grid
         self._weights = problem.weights
         self._angular = self._grid.unitary and self._weights is None
-        self._observation = self._grid.to_angles(problem.observation) if self._angular else problem.observation
+        observation = problem.pilots.slots.from_samples(problem.observation)
+        self._observation = self._grid.to_angles(observation) if self._angular else observation
         self._normal: tuple[Tensor, Tensor] | None = None
         self._at_zero = from_zero
 
@@ -51,12 +52,11 @@ class BussgangTerm:
         if self._at_zero:
             self._at_zero = False
             return self.operator.adjoint(self._to_angles(self._observation)), None
-        if self.operator.devices > self.operator.symbols:
+        if self._normal is None and (gram := self.operator.cheap_gram()) is not None:
+            self._normal = self.operator.adjoint(self._observation), gram
+        if self._normal is None:
             prediction = self._from_angles(self.operator.apply(y))
             return self.operator.adjoint(self._to_angles(self._observation - prediction)), None
-        # With few devices, one product with their Gram matrix is cheaper than two with the pilots.
-        if self._normal is None:
-            self._normal = self.operator.adjoint(self._observation), self.operator.gram()
         matched, gram = self._normal
         return self._to_angles(matched - multiply(gram, self._from_angles(y))), None
 
@@ -73,11 +73,12 @@ class BussgangTerm:
         return planes if self._angular else self._grid.to_antennas(planes)
 
 
-def residual(problem: Problem, operator: PilotOperator, x: Tensor) -> Tensor:
-    """z - A x U^T over each antenna's noise, [F, 2, T, M]."""
-    return problem.weighted(problem.observation - operator.apply(problem.grid.to_antennas(x)))
+def residual(problem: Problem, operator: Operator, x: Tensor) -> Tensor:
+    """z - A x U^T over each antenna's noise, laid out like the observation."""
+    prediction = problem.pilots.slots.to_samples(operator.apply(problem.grid.to_antennas(x)))
+    return problem.weighted(problem.observation - prediction)
 
 
-def misfit(problem: Problem, operator: PilotOperator, x: Tensor) -> Tensor:
+def misfit(problem: Problem, operator: Operator, x: Tensor) -> Tensor:
     """||z - A x U^T||^2, [F]: minus the log-likelihood, less its constant."""
     return energy(residual(problem, operator, x))

@@ -50,7 +50,7 @@ class MMLayer(nn.Module):
 def _update(y: Tensor, descent: Tensor, noise: Tensor | None, prior: Prior, step: Tensor) -> tuple[Tensor, Shrinkage]:
     u = torch.addcmul(y, step, descent)
     shrinkage = prior.shrinkage(y, u, step, noise)
-    return u * shrinkage.gain, shrinkage
+    return u * shrinkage.gain if shrinkage.update is None else shrinkage.update, shrinkage
 
 
 @cache

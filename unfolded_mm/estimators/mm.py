@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_mm.errors import check_flag, check_integer, check_number
 from unfolded_mm.estimators.annealing import JUDGED, SETTLED, WEAK, AnnealedPrior, InflatedTerm, ramp_at
 from unfolded_mm.estimators.classic import ClassicMM, all_stopped
+from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
@@ -63,7 +64,7 @@ class MM(ClassicMM):
         tightened = {int(share * iterations) for share in _TIGHTENED} if self.prune else set()
         x = previous = problem.zeros()
         snr, stopped = problem.snr, x.new_zeros(len(x), dtype=torch.bool)
-        any_weak = snr.is_meta or bool((snr < WEAK).any())
+        any_weak = snr.is_meta or bool((Pooling(problem.pilots.modes).largest(snr) < WEAK).any())
 
         for index in range(iterations):
             progress = index / iterations if index + 1 < iterations else 1.0
@@ -71,9 +72,10 @@ class MM(ClassicMM):
                 curvature = curvature.minimum(data.operator.curvature_bound(devices.alive))
             data.prepare(progress, devices.alive)
             y = x.lerp(previous, -min(self.momentum, index / (index + 3)))
-            weak = devices.alive & (snr < WEAK) if any_weak else None
+            pooling = Pooling.of(snr, problem.pilots.modes)
+            weak = devices.alive & (pooling.largest(snr) < WEAK) if any_weak else None
             prior = AnnealedPrior(
-                progress >= JUDGED, ramp_at(progress, x), snr, problem.log_odds, weak, problem.grid.norm
+                progress >= JUDGED, ramp_at(progress, x), snr, problem.log_odds, weak, problem.grid.norm, pooling
             )
             update, shrinkage = self.layer(y, data, prior, 1 / (curvature[:, None, None, None] * data.stiffness))
             devices.record(shrinkage.llr, ~stopped[:, None])

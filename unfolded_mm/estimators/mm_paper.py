@@ -21,6 +21,7 @@ class PaperMM(ClassicMM):
     device is judged silent at x = 0 and stays so.
     """
 
+    name, ofdm = "mm_paper", False
     centroids = False
 
     def __init__(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_mm.estimators.pooling import NARROWBAND, Pooling
 from unfolded_mm.system.planes import power
 
 # The sigmoid is 0 or 1 to working precision well before this, and further out it gives denormals, which are slow.
@@ -21,11 +22,13 @@ class Shrinkage(NamedTuple):
         gain: the factor on each entry, [F, 1, K, G].
         llr: the activity log ratio, [F, 1, K, 1].
         slope: dx/du of each entry, if the gain itself depends on u.
+        update: the new x, if the gain applies to u in another basis.
     """
 
     gain: Tensor
     llr: Tensor
     slope: Tensor | None = None
+    update: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class HierarchicalPrior:
         log_odds: log(q_s / (1 - q_s)), which is where a learned threshold goes.
         temperature: multiplies log(P1 / P0). It is 1 in the paper.
         coupling: smooths |x|^2 over neighbouring angles. The paper has none.
+        pooling: joins the evidence of a device's rows.
+        bias_per_angle: is added to each entry's log ratio. It is 0 in the paper.
     """
 
     epsilon: Tensor
@@ -46,6 +51,8 @@ class HierarchicalPrior:
     log_odds: Tensor | float
     temperature: Tensor | float = 1.0
     coupling: Callable[[Tensor], Tensor] | None = None
+    pooling: Pooling = NARROWBAND
+    bias_per_angle: Tensor | float = 0.0
 
     def llr(self, x: Tensor) -> Tensor:
         """The activity detector: log(q_s P1 / ((1 - q_s) P0)), positive for an active device."""
@@ -91,7 +98,8 @@ class HierarchicalPrior:
 
     def _llr(self, total: Tensor, shifted: Tensor) -> Tensor:
         ratio = self._log_slab(shifted) + total / self.epsilon + shifted.shape[-1] * self.epsilon.log()
-        return self.temperature * ratio + self.log_odds
+        odds = self.pooling.mean(self.log_odds) if isinstance(self.log_odds, Tensor) else self.log_odds
+        return self.pooling.evidence(self.temperature * (ratio + self.bias_per_angle * shifted.shape[-1])) + odds
 
 
 def _softplus(x: Tensor) -> Tensor:

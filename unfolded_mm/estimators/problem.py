@@ -3,6 +3,8 @@
 Everything is measured in units of the noise, so no result depends on the scale of Y. The columns of A have unit
 length, and row n of x is device n's angular channel times sqrt(``scale``). In these units the noise of a device's
 matched filter is 1, and the paper's epsilon and b are multiplied by ``scale``.
+
+With OFDM a device has a row for each of its frequency modes, and a symbol has S samples. Narrowband has one of each.
 """
 
 import math
@@ -13,7 +15,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from unfolded_mm.errors import EstimationWarning
+from unfolded_mm.errors import EstimationWarning, InputError
 from unfolded_mm.estimators.base import Estimate, pilots_of
 from unfolded_mm.limits import check_bytes
 from unfolded_mm.system.antennas import OUTER_CELL, Antennas
@@ -22,7 +24,7 @@ from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.grid import FourierGrid, Grid
 from unfolded_mm.system.likelihood import Cells
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import to_complex, to_planes
+from unfolded_mm.system.planes import take_rows, to_complex, to_planes
 from unfolded_mm.system.quantiser import look_up
 
 # Thermal noise is taken to be at least this share of the input power, so that a noise_var of 0 can be used.
@@ -37,7 +39,7 @@ class Problem:
     """F frames, linearised by Bussgang's decomposition.
 
     Attributes:
-        observation: Z = (R - offset) / k in the antenna domain, as planes [F, 2, T, M].
+        observation: Z = (R - offset) / k in the antenna domain, as planes [F, 2, T S, M].
         noise_var: thermal plus quantisation noise of Z in the capture's units, float64 [F].
         nudge: zeros like ``observation`` that carry its gradient with respect to a quantised R, if that is wanted.
         antennas: what differs between antennas, if anything. Z then has their offsets and gains taken out.
@@ -104,6 +106,8 @@ class Problem:
     @classmethod
     def whitened(cls, capture: Capture, grid: Grid, *, centroids: bool = True) -> "Problem":
         """With the full Sigma, which is a T x T matrix kron I. Whitening by it gives each frame pilots of its own."""
+        if capture.band is not None:
+            raise InputError("covariance=full takes narrowband captures alone: for OFDM use covariance=diagonal")
         if not capture.antennas_alike:
             message = "covariance=full needs antennas that are alike, so the diagonal form is used"
             warnings.warn(message, EstimationWarning, stacklevel=2)
@@ -203,30 +207,44 @@ class Problem:
         return math.log(self.capture.activity_ratio / (1 - self.capture.activity_ratio))
 
     def zeros(self) -> Tensor:
-        """x = 0, as planes [F, 2, N, G]."""
-        return self.observation.new_zeros(self.capture.frames, 2, self.capture.devices, self.grid.size)
+        """x = 0, as planes [F, 2, K, G]."""
+        return self.observation.new_zeros(self.capture.frames, 2, self.snr.shape[2], self.grid.size)
 
     def estimate(self, rows: Tensor, llr: Tensor, devices: Tensor | None = None) -> Estimate:
         """The result for complex antenna-domain ``rows`` [F, K, M] in these units, and ``llr`` [F, N].
 
-        ``devices`` [F, K] says whose rows they are if some devices have none.
+        ``devices`` [F, K] says which rows they are if some are left out.
         """
-        gain = self.snr[:, 0].rsqrt()
+        gain = self.snr.rsqrt() if devices is None else take_rows(self.snr.rsqrt(), devices)
         if self.capture.antenna_gains is not None:
             rows = rows * self.capture.antenna_gains
-        if devices is None:
-            channels = rows * gain
-        else:
-            frame = torch.arange(len(rows), device=rows.device)[:, None]
-            channels = rows.new_zeros(len(rows), self.capture.devices, rows.shape[2])
-            channels[frame, devices] = rows * gain[frame, devices]
         # The data say nothing about a device with no gain.
-        llr = torch.where(self.pilots.energy > 0, llr, self.log_odds)
-        return Estimate(channels.mT, llr > 0, llr)
+        llr = torch.where(self.pilots.energy.unflatten(1, (llr.shape[1], -1)).any(2), llr, self.log_odds)
+        return Estimate(self.pilots.channels(rows * gain[:, 0], devices), llr > 0, llr)
 
     def rows(self, channels: Tensor) -> Tensor:
-        """The inverse of ``estimate``: from ``channels`` [F, M, N] to rows [F, N, M], zero at a dead antenna."""
-        return self.ahead_of_gains(channels.mT * self.snr[:, 0].sqrt())
+        """The inverse of ``estimate``: from ``channels`` to rows [F, K, M], zero at a dead antenna."""
+        return self.ahead_of_gains(self.pilots.coefficients(channels) * self.snr[:, 0].sqrt())
+
+    def signal(self, rows: Tensor) -> Tensor:
+        """The noiseless ``observation`` that complex ``rows`` [F, K, M] give."""
+        return self.pilots.slots.to_samples(to_planes(self.pilots.send(rows)))
+
+    def predict(self, channels: Tensor) -> Tensor:
+        """The noiseless ``observation`` that ``channels`` give, [F, M, N] or with OFDM [F, M, N, P]."""
+        capture = self.capture
+        if capture.band is None:
+            return self.signal(self.rows(channels))
+        size = (capture.g / self.noise_var[:, None]).sqrt().to(self.observation)
+        sent = (capture.framed_pilots * size[..., None, None]).permute(0, 3, 2, 1)
+        frames = [symbols @ paths for symbols, paths in zip(sent, channels.permute(0, 3, 2, 1), strict=True)]
+        samples = capture.band.to_samples(torch.stack(frames).transpose(1, 2), 2)
+        return to_planes(self.ahead_of_gains(samples.flatten(1, 2)))
+
+    def on_subcarriers(self, planes: Tensor) -> Tensor:
+        """``planes`` that are laid out like ``observation``, as complex [F, M, T, P]. Narrowband has P = 1."""
+        samples = to_complex(planes).mT.unflatten(2, (self.capture.pilot_length, -1))
+        return samples if self.capture.band is None else self.capture.band.to_subcarriers(samples)
 
     def ahead_of_gains(self, values: Tensor) -> Tensor:
         """Complex ``values`` [..., M] over the antennas' gains."""
@@ -239,7 +257,7 @@ def thermal_noise(capture: Capture) -> Tensor:
 
 
 def _samples(capture: Capture) -> Tensor:
-    return to_planes(capture.R.mT).contiguous()
+    return to_planes(capture.samples.mT).contiguous()
 
 
 def _change(capture: Capture) -> Tensor:

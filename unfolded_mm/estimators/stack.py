@@ -15,6 +15,8 @@ from unfolded_mm.system.operator import Pilots
 class MMStack(Estimator):
     """An estimator that applies ``layer`` again and again. Stacks differ in where its parameters come from."""
 
+    ofdm = True
+
     def __init__(self, compile: bool = False) -> None:
         super().__init__()
         check_flag("compile", compile)
@@ -34,5 +36,6 @@ class MMStack(Estimator):
         return self.last_iterate(capture, pilots).estimate()
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
+        self.check_waveform(capture)
         for iterate in self.iterates(self.problem(capture, pilots_of(capture))):
             yield iterate.estimate()

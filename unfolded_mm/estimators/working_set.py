@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.data_term import DataTerm
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.operator import PilotOperator
+from unfolded_mm.system.operator import Operator
 from unfolded_mm.system.planes import take_rows, to_complex
 
 # A device whose log ratio falls below this is dropped.
@@ -22,7 +22,7 @@ class Iterate:
     """After a layer: ``x`` [F, 2, K, G] for ``devices`` [F, K] (None for all), ``llr`` [F, N], and the x before."""
 
     problem: Problem
-    operator: PilotOperator
+    operator: Operator
     x: Tensor
     llr: Tensor
     devices: Tensor | None
@@ -37,6 +37,7 @@ class WorkingSet:
 
     A device that is ruled out is zero from then on and keeps its last log ratio. All frames have as many rows as
     the fullest needs; the spare rows stay zero, so no frame's result depends on the frames beside it.
+    With OFDM a device's rows share one log ratio, so they stay together.
 
     Attributes:
         alive: bool [F, 1, K, 1], false for the spare rows.
@@ -78,4 +79,5 @@ class WorkingSet:
         return rows * self.alive.to(rows.dtype) if self._masked else rows
 
     def iterate(self, x: Tensor, previous: Tensor) -> Iterate:
-        return Iterate(self._problem, self._data.operator, x, self._llr, self._devices, previous)
+        llr = self._llr[:, :: self._problem.pilots.modes]
+        return Iterate(self._problem, self._data.operator, x, llr, self._devices, previous)

@@ -99,5 +99,6 @@ def _picture(channels: Tensor, capture: Capture) -> list[list[int]]:
     assert capture.s is not None
     rows = min(int(capture.s[0].sum()) + 4, _PICTURED_DEVICES)
     devices = capture.s[0].argsort(descending=True, stable=True)[:rows]
-    power = abs2(FourierGrid(capture.array).analyse(channels[0, :, devices].T))
+    by_subcarrier = torch.atleast_3d(channels[0])[:, devices].movedim(0, -1)
+    power = abs2(FourierGrid(capture.array).analyse(by_subcarrier)).mean(1)
     return torch.fft.fftshift(10 * power.log10(), dim=1).clamp_min(PICTURE_FLOOR_DB).round().long().tolist()

@@ -1,14 +1,65 @@
 """The pilot part of the measurement operator. The paper's Phi is P kron U; only P and U are ever formed."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from unfolded_mm.system.planes import abs2, take_rows
+from unfolded_mm.system.slots import Samples
 
 
-class PilotOperator:
+class Operator(ABC):
+    """Multiplication of planes by a matrix A with unit columns, from the K rows of x to the slots of the data.
+
+    For narrowband a row is a device and a slot is a pilot symbol.
+    """
+
+    @property
+    @abstractmethod
+    def devices(self) -> int:
+        """K."""
+
+    @property
+    @abstractmethod
+    def symbols(self) -> int:
+        """The number of slots."""
+
+    @abstractmethod
+    def apply(self, x: Tensor) -> Tensor:
+        """[F, 2, K, G] to [F, 2, slots, G]."""
+
+    @abstractmethod
+    def adjoint(self, residual: Tensor) -> Tensor:
+        """[F, 2, slots, G] to [F, 2, K, G]."""
+
+    @abstractmethod
+    def curvature_bound(self, used: Tensor) -> Tensor:
+        """An upper bound [F] on lambda_max(A^H A) for the columns ``used`` [F, 1, K, 1]."""
+
+    @abstractmethod
+    def restrict(self, devices: Tensor) -> "Operator":
+        """The columns ``devices`` [F, K'] of each frame."""
+
+    def cheap_gram(self) -> Tensor | None:
+        """The real form of A^H A, if one product with it costs less than two with A."""
+        return None
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """Planes ``values`` added up, and averaged over the slots that are alike: [F, 1, slots or 1, G]."""
+        return values.sum((1, 2), keepdim=True) / self.symbols
+
+    def slot_sums(self, values: Tensor) -> Tensor:
+        """|A|^2 times real ``values`` [F, 1, K, G], pooled likewise."""
+        return values.sum(2, keepdim=True) / self.symbols
+
+    def row_means(self, values: Tensor) -> Tensor:
+        """The transpose of |A|^2 times pooled ``values``, [F, 1, K or 1, G]."""
+        return values
+
+
+class PilotOperator(Operator):
     """Multiplication of planes by a complex T x K matrix, shared by all frames or one for each.
 
     Attributes:
@@ -33,11 +84,9 @@ class PilotOperator:
         return self.rows.shape[3] // 2
 
     def apply(self, x: Tensor) -> Tensor:
-        """[F, 2, K, G] to [F, 2, T, G]."""
         return multiply(self.rows.flatten(1, 2).mT, x)
 
     def adjoint(self, residual: Tensor) -> Tensor:
-        """[F, 2, T, G] to [F, 2, K, G]."""
         return multiply(self.rows.flatten(1, 2), residual)
 
     def gram(self) -> Tensor:
@@ -45,15 +94,17 @@ class PilotOperator:
         matrix = self.rows.flatten(1, 2)
         return matrix @ matrix.mT
 
+    def cheap_gram(self) -> Tensor | None:
+        return self.gram() if self.devices <= self.symbols else None
+
     def curvature_bound(self, used: Tensor) -> Tensor:
-        """An upper bound [F] on lambda_max(A^H A) for the columns ``used`` [F, 1, K, 1]: the eigenvalues' 8-norm."""
+        """The eigenvalues' 8-norm."""
         gram = _smaller_gram((self.rows * used).flatten(1, 2))
         gram = gram @ gram
         # The real form has each eigenvalue twice.
         return ((gram @ gram).square().sum((1, 2)) / 2).clamp_min(1) ** (1 / 8)
 
     def restrict(self, devices: Tensor) -> "PilotOperator":
-        """The columns ``devices`` [F, K'] of each frame."""
         return PilotOperator(take_rows(self.rows, devices))
 
 
@@ -72,7 +123,12 @@ class Pilots:
     Attributes:
         matrix: A, complex [F or 1, T, N]. A device with no gain or no pilot has a zero column.
         energy: ||p_n||^2, float64 [F or 1, N].
+        modes: how many rows of x a device has.
+        slots: the map between the ADCs' samples and the rows of A.
     """
+
+    modes = 1
+    slots = Samples()
 
     def __init__(self, symbols: Tensor, gains: Tensor) -> None:
         """From ``symbols`` [F or 1, T, N], the transpose of D, and ``gains`` [N] or [F, N]."""
@@ -90,8 +146,32 @@ class Pilots:
         return other
 
     @cached_property
-    def operator(self) -> PilotOperator:
+    def operator(self) -> Operator:
         return PilotOperator.of(self.matrix)
+
+    def send(self, rows: Tensor) -> Tensor:
+        """A times complex ``rows`` [F, K, M]."""
+        return self.matrix @ rows
+
+    def match(self, residual: Tensor) -> Tensor:
+        """A^H times complex ``residual`` [F, slots, M]."""
+        return self.matrix.mH @ residual
+
+    def slot_sums(self, values: Tensor) -> Tensor:
+        """|A|^2 times real ``values`` [F, K, M], as [F, slots or 1, M]."""
+        return self._squared @ values
+
+    def row_means(self, values: Tensor) -> Tensor:
+        """The transpose of |A|^2 times real ``values`` [F, slots or 1, M], as [F, K or 1, M]."""
+        return self._squared.mT @ values
+
+    def channels(self, coefficients: Tensor, rows: Tensor | None) -> Tensor:
+        """H from the ``coefficients`` [F, K', M] of ``rows`` [F, K'], which is None for all."""
+        return placed(coefficients, rows, self.matrix.shape[2]).mT
+
+    def coefficients(self, channels: Tensor) -> Tensor:
+        """The inverse of ``channels``, [F, K, M]."""
+        return channels.mT
 
     @cached_property
     def curvature(self) -> Tensor:
@@ -113,8 +193,21 @@ class Pilots:
         return share / torch.linalg.eigvalsh(_smaller_gram(weighted))[:, -1:]
 
     @cached_property
+    def _squared(self) -> Tensor:
+        return abs2(self.matrix)
+
+    @cached_property
     def _gram(self) -> Tensor:
         return _smaller_gram(self.matrix)
+
+
+def placed(values: Tensor, devices: Tensor | None, count: int) -> Tensor:
+    """``values`` [F, N', ...] at their ``devices`` [F, N'] among ``count``, with zeros for the others."""
+    if devices is None:
+        return values
+    whole = values.new_zeros(len(values), count, *values.shape[2:])
+    whole[torch.arange(len(values), device=values.device)[:, None], devices] = values
+    return whole
 
 
 def _smaller_gram(matrix: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ def stack_loss(iterates: Sequence[Iterate], capture: Capture, prune: bool) -> Te
 
 def _log_nmse(estimate: Estimate, capture: Capture) -> Tensor:
     assert capture.H is not None
-    total = abs2(capture.H).sum().clamp_min(capture.antennas)
+    total = abs2(capture.H).sum().clamp_min(capture.H[0, :, 0].numel())
     return (abs2(estimate.channels - capture.H).sum() / total + 1e-7).log()
 
 

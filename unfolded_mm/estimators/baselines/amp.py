@@ -20,29 +20,32 @@ class AMP(Iterative):
     in doubt, and leaving them out is what makes plain AMP diverge at short pilots.
     """
 
+    ofdm = True
+
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-        pilots, observation, power = problem.pilots.matrix, to_complex(problem.observation), problem.snr[:, 0]
-        symbols = pilots.shape[1]
+        pilots, operator, power = problem.pilots, problem.pilots.operator, problem.snr[:, 0]
+        observation = to_complex(pilots.slots.from_samples(problem.observation))
         x = observation.new_zeros(*power.shape[:2], observation.shape[2])
         residual = observation
         for _ in range(self.iterations):
             # The residual's power is the state tau^2 of the state evolution.
-            noise = _state(problem, residual)
-            u = x + pilots.mH @ residual
-            trust = _independence(residual * noise.rsqrt())
-            gain, llr = bernoulli_gaussian(abs2(u), noise, power, problem.log_odds, trust)
+            state = _state(problem, residual)
+            noise = operator.row_means(state[:, None])[:, 0]
+            u = x + pilots.match(residual)
+            trust = _independence(residual * state.rsqrt())
+            gain, llr = bernoulli_gaussian(abs2(u), noise, power, problem.log_odds, trust, pilots.modes)
             belief = torch.sigmoid(llr.clamp(-40, 40))
             update = belief * gain * u
             doubt = (u * (gain / noise)).mH @ (u * (trust * belief * (1 - belief) * gain))
-            echo = (belief * gain).sum(1, keepdim=True) * residual + residual @ doubt
+            echo = operator.slot_sums((belief * gain)[:, None])[:, 0] * residual + residual @ doubt / operator.symbols
             x = x.lerp(update, self.renewal)
-            residual = residual.lerp(observation - pilots @ update + echo / symbols, self.renewal)
+            residual = residual.lerp(observation - pilots.send(update) + echo, self.renewal)
             yield update, llr
 
 
 def _state(problem: Problem, residual: Tensor) -> Tensor:
-    """The residual's power, [F, 1, M or 1]. Among unlike antennas, its excess over their noise is shared out."""
-    power = abs2(residual).mean(1, keepdim=True)
+    """The residual's power, [F, slots or 1, M or 1]. Unlike antennas share out its excess over their noise."""
+    power = problem.pilots.operator.pooled(abs2(residual)[:, None])[:, 0]
     if problem.precision is None:
         return power.mean(2, keepdim=True).clamp_min(0.1)
     noise = problem.precision[:, 0].reciprocal()

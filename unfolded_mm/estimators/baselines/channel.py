@@ -11,12 +11,23 @@ def output_step(problem: Problem, prediction: Tensor, variance: Tensor) -> tuple
     """GAMP's output step with the exact likelihood, for a noiseless signal that is CN(prediction, variance).
 
     Args:
-        prediction: complex [F, T, M].
+        prediction: complex [F, slots, M].
         variance: broadcasts against it.
 
     Returns:
-        The score (posterior mean - prediction) / variance, and its negative slope, both [F, T, M].
+        The score (posterior mean - prediction) / variance, and its negative slope, both like ``prediction``.
     """
+    if problem.capture.band is None:
+        return _on_samples(problem, prediction, variance)
+    # The ADCs see a mix of the slots. What they add to the prediction comes back as an observation in Gaussian noise.
+    slots, mixed = problem.pilots.slots, variance.mean(1, keepdim=True) * problem.pilots.slots.fill
+    score, information = _on_samples(problem, to_complex(slots.to_samples(to_planes(prediction))), mixed)
+    total = 1 / information.mean(1, keepdim=True)
+    information = 1 / (variance + (total - mixed).maximum(problem.thermal[:, 0]))
+    return to_complex(slots.from_samples(to_planes(score * total))) * information, information.expand(prediction.shape)
+
+
+def _on_samples(problem: Problem, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     cells = problem.cells
     spread = variance + (problem.thermal if cells is None else cells.thermal)[:, 0]
     if cells is None:

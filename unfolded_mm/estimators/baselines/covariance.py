@@ -24,6 +24,8 @@ class Covariance(Estimator):
         threshold: the share of its nominal power above which a device counts as active.
     """
 
+    name = "covariance"
+
     def __init__(self, *, iterations: int = 8, threshold: float = 0.25) -> None:
         super().__init__()
         check_integer("iterations", iterations, 1, MAX_ITERATIONS)

@@ -29,6 +29,7 @@ class Genie(Estimator):
         iterations: how often the quantiser is linearised again.
     """
 
+    name = "genie"
     needs = ("s", "rays", "ray_gains")
 
     def __init__(self, *, iterations: int = 10) -> None:

@@ -18,6 +18,8 @@ class GTurbo(Iterative):
     gains are handled.
     """
 
+    name = "gturbo"
+
     def __init__(self, *, iterations: int = 30, damping: float = 0.5) -> None:
         super().__init__(iterations=iterations, damping=damping)
 

@@ -19,22 +19,24 @@ class HyGAMP(Iterative):
 
     # Under near-far the default damping is too little, while more of it for all frames fails at high SNR.
     oscillation = 0.02
+    ofdm = True
 
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-        pilots, prior = problem.pilots.matrix, problem.snr[:, 0]
-        weights = abs2(pilots)
+        pilots, prior = problem.pilots, problem.snr[:, 0]
         # The gain control's reading says how much power this frame holds, which the activity ratio does not.
         signal = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)[:, 0]
-        variance = prior * signal * pilots.shape[1] / prior.sum(1, keepdim=True)
-        x = centre = pilots.new_zeros(*prior.shape[:2], problem.capture.antennas)
-        score = pilots @ x
+        variance = prior * signal * problem.observation.shape[2] / prior.sum(1, keepdim=True)
+        x = centre = problem.capture.R.new_zeros(*prior.shape[:2], problem.capture.antennas)
+        score = pilots.send(x)
         information = abs2(score)
         for index in range(self.iterations):
-            spread = weights @ variance
-            new_score, new_information = output_step(problem, pilots @ x - spread * score, spread)
+            spread = pilots.slot_sums(variance)
+            new_score, new_information = output_step(problem, pilots.send(x) - spread * score, spread)
             renewal = self.renewal if index else 1.0
             score, centre = score.lerp(new_score, renewal), centre.lerp(x, renewal)
             information = information.lerp(new_information, renewal)
-            noise = 1 / (weights.mT @ information).clamp_min(1e-20)
-            x, variance, llr = entry_posterior(centre + noise * (pilots.mH @ score), noise, prior, problem.log_odds)
+            noise = 1 / pilots.row_means(information).clamp_min(1e-20)
+            x, variance, llr = entry_posterior(
+                centre + noise * pilots.match(score), noise, prior, problem.log_odds, pilots.modes
+            )
             yield x, llr

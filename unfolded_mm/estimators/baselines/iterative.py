@@ -9,11 +9,12 @@ from torch import Tensor
 
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, pilots_of
+from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import abs2, energy, to_planes
+from unfolded_mm.system.planes import abs2, energy
 
 # A frame that diverges is run again with this share of the step, at most this often.
 _SLOWER, _RETRIES = 0.4, 2
@@ -43,26 +44,27 @@ class Iterative(Estimator):
         self.iterations, self.renewal = iterations, 1 - damping
 
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-        """After each iteration, the channel rows [F, N, M] and log ratios [F, N, 1], in the problem's units."""
+        """After each iteration, the channel rows [F, K, M] and log ratios [F, K, 1], in the problem's units."""
         raise NotImplementedError
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
         problem = Problem.of(capture, pilots)
         rows, llr = self._run(problem, _RETRIES)
-        return problem.estimate(rows, llr[..., 0])
+        return problem.estimate(rows, llr[:, :: pilots.modes, 0])
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
+        self.check_waveform(capture)
         problem = Problem.of(capture, pilots_of(capture))
         for rows, llr in self.states(problem):
-            yield problem.estimate(rows, llr[..., 0])
+            yield problem.estimate(rows, llr[:, :: problem.pilots.modes, 0])
 
     def _run(self, problem: Problem, retries: int) -> tuple[Tensor, Tensor]:
         last = deque(self.states(problem), maxlen=2)
         rows, llr = last[-1]
-        misfit = energy(problem.weighted(problem.observation - to_planes(problem.pilots.matrix @ rows)))
+        misfit = energy(problem.weighted(problem.observation - problem.signal(rows)))
         failed = ~((misfit <= 1.01 * energy(problem.weighted(problem.observation))) & llr.isfinite().all(1)[:, 0])
         if self.oscillation is not None and retries == _RETRIES:
-            failed |= abs2(rows - last[0][0]).sum((1, 2)) > self.oscillation * rows.shape[2]
+            failed |= abs2(rows - last[0][0]).sum((1, 2)) > self.oscillation * rows.shape[2] * problem.pilots.modes
         if failed.is_meta or not failed.any():
             return rows, llr
         rows, llr = rows.clone(), llr.clone()
@@ -76,22 +78,25 @@ class Iterative(Estimator):
 
 
 def bernoulli_gaussian(
-    power: Tensor, noise: Tensor, prior: Tensor, log_odds: float, trust: Tensor | float = 1.0
+    power: Tensor, noise: Tensor, prior: Tensor, log_odds: float, trust: Tensor | float = 1.0, modes: int = 1
 ) -> tuple[Tensor, Tensor]:
     """For u = x + CN(0, ``noise``), with a row of x either zero or CN(0, ``prior`` I), and ``power`` = |u|^2.
 
     Returns:
         The Wiener gain of an active row's entries, and each row's log posterior ratio [F, N, 1], in which
-        the evidence is multiplied by ``trust``.
+        the evidence is multiplied by ``trust``. A device's ``modes`` rows share it.
     """
     gain = prior / (prior + noise)
-    return gain, trust * (power * (gain / noise) - torch.log1p(prior / noise)).sum(-1, keepdim=True) + log_odds
+    evidence = (power * (gain / noise) - torch.log1p(prior / noise)).sum(-1, keepdim=True)
+    return gain, trust * Pooling(modes).total(evidence) + log_odds
 
 
-def entry_posterior(u: Tensor, noise: Tensor, prior: Tensor, log_odds: float) -> tuple[Tensor, Tensor, Tensor]:
+def entry_posterior(
+    u: Tensor, noise: Tensor, prior: Tensor, log_odds: float, modes: int = 1
+) -> tuple[Tensor, Tensor, Tensor]:
     """The posterior mean and variance of each entry under that prior, and each row's log ratio."""
     power = abs2(u)
-    gain, llr = bernoulli_gaussian(power, noise, prior, log_odds)
+    gain, llr = bernoulli_gaussian(power, noise, prior, log_odds, modes=modes)
     belief = torch.sigmoid(llr.clamp(-40, 40))
     variance = torch.addcmul(belief * gain * noise, belief * (1 - belief) * gain.square(), power)
     return (belief * gain) * u, variance, llr

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from unfolded_mm.estimators.pooling import NARROWBAND, Pooling
 from unfolded_mm.estimators.prior import Shrinkage
 from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.linear import Linear
@@ -67,6 +68,17 @@ class Denoiser(nn.Module):
         return hidden
 
 
+def posterior(gain: Tensor, adapting: Tensor | float, llr: Tensor) -> Shrinkage:
+    """The posterior mean's gain and slope, from the ``gain`` that an active device would have."""
+    gain = gain * torch.sigmoid(llr.clamp_min(-_SURE))
+    return Shrinkage(gain, llr, torch.addcmul(gain, gain * adapting, 1 - gain).relu_())
+
+
+def _compressed(evidence: Tensor) -> Tensor:
+    """``evidence`` in units of ``_LLR_UNIT``, growing only slowly where it is large."""
+    return torch.asinh(evidence / _LLR_UNIT)
+
+
 class _Seen(NamedTuple):
     """u against the noise.
 
@@ -108,27 +120,37 @@ class PosteriorPrior:
     grid: Grid
     smoother: Smoother | None
     denoiser: Denoiser | None
+    pooling: Pooling = NARROWBAND
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         assert noise is not None, "message passing measures the noise"
+        logit, adapting, llr = self.judge(y, u, noise)
+        return posterior(torch.sigmoid(logit), adapting, llr)
+
+    def judge(self, y: Tensor, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | float, Tensor]:
+        """The logit of an active entry's gain g, how fast g follows u, and the device's log ratio."""
         fine = self.denoiser is not None and self.layer >= FIRST_FINE_LAYER
         seen = self._look(u, noise, fine)
         logit = self._logit(seen)
         gain = torch.sigmoid(logit)
         evidence = self._evidence(seen, gain)
-        llr = _LLR_UNIT * evidence + self.values["bias"] + self.log_odds
+        llr = (
+            _LLR_UNIT * _compressed(self.pooling.evidence(evidence))
+            + self.pooling.mean(self.values["bias"])
+            + self.log_odds
+        )
         adapting: Tensor | float = _ADAPTING
         if self.denoiser is not None:
-            correction, summary = self.denoiser.judge_devices(self.layer, self._device_features(seen, gain, evidence))
+            features = self._device_features(seen, gain, _compressed(evidence))
+            correction, summary = self.denoiser.judge_devices(self.layer, features)
             if fine:
                 outputs = self.denoiser.judge_entries(self._entry_features(y, u, seen), summary)
                 to_logit, to_slope, to_llr = outputs.unflatten(0, (u.shape[0], 1, -1)).unbind(3)
-                gain = torch.add(logit, to_logit, alpha=2).clamp_(-_SURE, _SURE).sigmoid_()
+                logit = torch.add(logit, to_logit, alpha=2).clamp_(-_SURE, _SURE)
                 adapting = to_slope + adapting
                 correction = correction + self._antennas**0.5 * to_llr.mean(-1, keepdim=True)
-            llr = llr + _MOST_CORRECTION * torch.tanh(correction / _MOST_CORRECTION)
-        gain = gain * torch.sigmoid(llr.clamp_min(-_SURE))
-        return Shrinkage(gain, llr, torch.addcmul(gain, gain * adapting, 1 - gain).relu_())
+            llr = llr + self.pooling.mean(_MOST_CORRECTION * torch.tanh(correction / _MOST_CORRECTION))
+        return logit, adapting, llr
 
     @property
     def _antennas(self) -> int:
@@ -148,11 +170,11 @@ class PosteriorPrior:
         return torch.addcmul(offset, self.values["log_sharpness"].exp(), seen.local).clamp_(-_SURE, _SURE)
 
     def _evidence(self, seen: _Seen, gain: Tensor) -> Tensor:
-        """The sum of the entries' log ratios, compressed where it is large, in units of ``_LLR_UNIT``."""
+        """The sum of a row's entries' log ratios."""
         values = self.values
         per_entry = torch.log(1 + _LEAST_REST - gain).addcmul_(seen.rho, gain).mean(-1, keepdim=True)
         per_entry = per_entry - seen.share * values["log_epsilon"].exp() + _BIAS_UNIT * values["bias_per_angle"]
-        return torch.asinh(values["log_temperature"].exp() * (self._antennas * per_entry) / _LLR_UNIT)
+        return values["log_temperature"].exp() * (self._antennas * per_entry)
 
     def _device_features(self, seen: _Seen, gain: Tensor, evidence: Tensor) -> Tensor:
         """[F, 1, K, features]. The constants only bring each to a range of about +-2."""

@@ -12,6 +12,7 @@ from unfolded_mm.errors import EstimationWarning
 from unfolded_mm.estimators.base import Estimate, Estimator
 from unfolded_mm.estimators.data_term import misfit, residual
 from unfolded_mm.estimators.mm import MM
+from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
@@ -36,6 +37,8 @@ class Guarded(Estimator):
     Args:
         ranges: the [low, high] of each quantity that ``network`` was trained on.
     """
+
+    ofdm = True
 
     def __init__(self, network: UnfoldedMM, ranges: Mapping[str, Sequence[float]]) -> None:
         super().__init__()
@@ -77,7 +80,7 @@ class Guarded(Estimator):
                 halfway = last
         estimate = last.estimate()
         with torch.no_grad():
-            samples = capture.antennas * capture.pilot_length
+            samples = capture.samples[0].numel()
             left = residual(problem, last.operator, last.x)
             fit, of_zero = energy(left) / samples, energy(problem.weighted(problem.observation)) / samples
             failed = ~((fit <= 1.001 * of_zero) & last.llr.isfinite().all(1))
@@ -87,7 +90,9 @@ class Guarded(Estimator):
                 # The exact likelihood can be right and still leave the ADC's distortion in this linear residual.
                 if not self.network.architecture.exact_likelihood:
                     failed |= suspect & _overlooked(left, pilots, estimate.active)
-            moved = energy(last.x - last.previous) / (capture.antennas * estimate.active.sum(1).clamp_min(1))
+            moved = energy(last.x - last.previous) / (
+                capture.antennas * _rows_in_use(problem) * estimate.active.sum(1).clamp_min(1)
+            )
         return estimate, failed, moved > _UNSETTLED
 
     def _outside_ranges(self, capture: Capture) -> list[str]:
@@ -99,6 +104,9 @@ class Guarded(Estimator):
             "activity": capture.activity_ratio,
             "snr_db": 10 * math.log10(float(capture.received_powers().detach().mean()) / noise) if noise else math.inf,
         }
+        if capture.band is not None:
+            # What a device has to itself is then the symbols times the subcarriers of a mode, which is no such length.
+            del values["pilot_length"]
         outside = []
         for name, value in values.items():
             low, high = self.ranges[name]
@@ -111,14 +119,22 @@ class Guarded(Estimator):
         return [f"{name} is outside its training ranges, with {', '.join(outside)}: compare with mm, or fine-tune"]
 
 
+def _rows_in_use(problem: Problem) -> Tensor | int:
+    """How many of an active device's rows stand above the noise, [F]."""
+    if problem.pilots.modes == 1:
+        return 1
+    return ((problem.snr > 1).sum((1, 2, 3)) / problem.capture.devices).clamp_min(1)
+
+
 def _overlooked(left: Tensor, pilots: Pilots, active: Tensor) -> Tensor:
     """Whether a device that was judged silent stands out of the residual ``left``, [F].
 
     A wrong noise_var does not do that. Crowded frames do not count: there some devices are always missed, and ``mm``
     does no better.
     """
-    matched = row_energy(pilots.operator.adjoint(left))[:, 0, :, 0]
-    uncrowded = active.sum(1) < pilots.operator.symbols / 4
+    matched = row_energy(pilots.operator.adjoint(pilots.slots.from_samples(left)))[:, 0, :, 0]
+    matched = matched.unflatten(1, (-1, pilots.modes)).amax(2)
+    uncrowded = active.sum(1) * pilots.modes < pilots.operator.symbols / 4
     return uncrowded & ((matched * ~active).amax(1) > _STANDS_OUT * matched.median(1).values)
 
 

@@ -22,7 +22,10 @@ class ResidualTerm:
         self.operator = problem.pilots.operator
         self._problem, self._message_passing = problem, message_passing
         trust = problem.trust(problem.input_power - problem.thermal)
-        self._observation = problem.observation if trust is None else problem.observation * trust
+        self._slots = problem.pilots.slots
+        self._observation = self._slots.from_samples(
+            problem.observation if trust is None else problem.observation * trust
+        )
         self._noise = torch.ones_like(problem.thermal)  # of the observation
         self._residual: Tensor | None = None
         self._target: Tensor | None = None  # y plus the residual's matched filter
@@ -33,11 +36,11 @@ class ResidualTerm:
 
     def expect_echo(self, slope: Tensor) -> None:
         """Note ``slope`` [F, 1, K, G], how strongly each entry of the new x followed the residual."""
-        self._echo = (slope.sum(2, keepdim=True) / self.operator.symbols).clamp_max(1.5)
+        self._echo = self.operator.slot_sums(slope).clamp_max(1.5)
 
     def mean_noise(self) -> Tensor:
         """The measured noise of the last matched filter, per antenna, [F, 1, 1, 1]."""
-        return self._measured.mean(-1, keepdim=True) * self._problem.grid.norm
+        return self._measured.mean((2, 3), keepdim=True) * self._problem.grid.norm
 
     def prepare(self, values: dict[str, Tensor], relinearise: bool) -> None:
         """Take the next layer's parameters, [F, 1, 1, 1] each.
@@ -51,7 +54,7 @@ class ResidualTerm:
         if not self._message_passing:
             self._variance = values["log_predicted"].exp() * self._noise
             return
-        predicted = (self._echo * self._measured).mean(-1, keepdim=True) * self._problem.grid.norm
+        predicted = (self._echo * self._measured).mean((2, 3), keepdim=True) * self._problem.grid.norm
         measured = (self.mean_noise() - self._noise).relu()
         self._variance = values["log_predicted"].exp() * predicted + values["log_measured"].exp() * measured + 1e-6
 
@@ -62,11 +65,13 @@ class ResidualTerm:
         else:
             prediction = grid.to_antennas(self.operator.apply(y).addcmul_(self._echo, self._residual, value=-1))
             if self._variance is not None and self._problem.cells is not None:
-                observation, noise = self._problem.cells.linearise(prediction, self._variance)
+                observation, noise = self._problem.cells.linearise(
+                    self._slots.to_samples(prediction), self._variance * self._slots.fill
+                )
                 if self._problem.nudge is not None:
                     observation = observation + self._problem.nudge
                 renewal = self._values["observation_renewal"].sigmoid()
-                self._observation = self._observation.lerp(observation, renewal)
+                self._observation = self._observation.lerp(self._slots.from_samples(observation), renewal)
                 self._noise = self._noise.lerp(noise, renewal)
             residual = grid.to_angles(self._observation - prediction)
         descent = self.operator.adjoint(residual)
@@ -78,19 +83,20 @@ class ResidualTerm:
         if self._residual is not None and self._target is not None:
             # The mix of the old and the new residual with the least power. It is the new one unless they oscillate.
             old, cross = self._power, self._per_angle(self._residual, residual)
-            best = (old - cross) / (old + measured - 2 * cross).maximum(1e-3 * old + 1e-20)
+            was, both, now = (value.mean(2, keepdim=True) for value in (old, cross, measured))
+            best = (was - both) / (was + now - 2 * both).maximum(1e-3 * was + 1e-20)
             renewal = best.clamp(_LEAST_RENEWAL, 1) * self._values["residual_renewal"].sigmoid()
             residual, target = self._residual.lerp(residual, renewal), self._target.lerp(target, renewal)
             measured = (1 - renewal).square() * old + renewal * (2 * (1 - renewal) * cross + renewal * measured)
         self._residual, self._target, self._power = residual, target, measured
         # With very short pilots the measurement can fall far below the noise by chance.
         self._measured = measured.maximum(self._noise * (0.3 / grid.norm))
-        return target - y, self._measured
+        return target - y, self.operator.row_means(self._measured)
 
     def restrict(self, devices: Tensor) -> None:
         self.operator = self.operator.restrict(devices)
         self._target = None if self._target is None else take_rows(self._target, devices)
 
     def _per_angle(self, first: Tensor, second: Tensor) -> Tensor:
-        """The mean of Re(first conj(second)) over the pilot symbols, [F, 1, 1, G]."""
-        return (first * second).sum((1, 2), keepdim=True) / self.operator.symbols
+        """The mean of Re(first conj(second)) over the slots that are alike, [F, 1, slots or 1, G]."""
+        return self.operator.pooled(first * second)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_mm.estimators.data_term import BussgangTerm, DataTerm
 from unfolded_mm.estimators.layer import Prior
+from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.prior import HierarchicalPrior, Shrinkage
 from unfolded_mm.estimators.problem import MOST_WEIGHT, Problem
 from unfolded_mm.estimators.unfolded.architecture import Architecture
@@ -107,13 +108,14 @@ class Descent(Rule):
             epsilon_unit, b_unit = torch.ones_like(rows.snr), rows.snr.sqrt()
         else:
             epsilon_unit = b_unit = rows.snr * problem.grid.norm
-        temperature = values["log_temperature"].exp()
         return HierarchicalPrior(
             epsilon=values["log_epsilon"].exp() * epsilon_unit,
             a=values["log_a"].exp(),
             b=values["log_b"].exp() * b_unit,
-            log_odds=problem.log_odds + values["bias"] + temperature * problem.grid.size * values["bias_per_angle"],
-            temperature=temperature,
+            log_odds=problem.log_odds + values["bias"],
+            bias_per_angle=values["bias_per_angle"],
+            pooling=Pooling.of(rows.snr, problem.pilots.modes),
+            temperature=values["log_temperature"].exp(),
             coupling=None if self.smoother is None else self.smoother.smooth,
         )
 
@@ -154,7 +156,16 @@ class MessagePassing(Relinearising):
     def prior(self, index: int, values: Values, rows: Rows) -> PosteriorPrior:
         log_odds, grid = self.problem.log_odds, self.problem.grid
         return PosteriorPrior(
-            index, values, rows.snr, rows.llr, rows.context, log_odds, grid, self.smoother, self.denoiser
+            index,
+            values,
+            rows.snr,
+            rows.llr,
+            rows.context,
+            log_odds,
+            grid,
+            self.smoother,
+            self.denoiser,
+            Pooling.of(rows.snr, self.problem.pilots.modes),
         )
 
     def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:
@@ -166,7 +177,7 @@ class MessagePassing(Relinearising):
         if index >= _FIRST_FREE_DROP:
             return silent
         clear = _CLEAR * max(1, _ENOUGH_ANTENNAS / self.problem.capture.antennas) ** 1.5
-        return silent & (rows.snr > clear * self.data.mean_noise())
+        return silent & (Pooling(self.problem.pilots.modes).total(rows.snr) > clear * self.data.mean_noise())
 
     def verdict(self, x: Tensor, rows: Rows) -> Tensor:
         return rows.llr

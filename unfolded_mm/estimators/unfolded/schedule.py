@@ -99,14 +99,16 @@ class Schedule(nn.Module):
                     self.network.requires_grad_(False)
 
     def context(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The context of each device, [F, 1, N, C], and of a device of mean gain, [F, 1, 1, C]."""
-        snr = torch.cat((problem.snr, problem.snr.mean(2, keepdim=True)), dim=2)
-        if self.network is None:
-            context = snr[..., :0]
-        else:
-            features = _features(problem, snr)
-            context = torch.cat((features, self.network(features)), dim=-1)
+        """The context of each row, [F, 1, K, C], and of a row of mean gain, [F, 1, 1, C]."""
+        context = self.describe(problem, torch.cat((problem.snr, problem.snr.mean(2, keepdim=True)), dim=2))
         return context[:, :, :-1].contiguous(), context[:, :, -1:]
+
+    def describe(self, problem: Problem, snr: Tensor) -> Tensor:
+        """The context of rows whose matched filters have ``snr`` [F, 1, K, 1]."""
+        if self.network is None:
+            return snr[..., :0]
+        features = _features(problem, snr)
+        return torch.cat((features, self.network(features)), dim=-1)
 
     def reader(self, like: Tensor) -> Callable[[int, Tensor], dict[str, Tensor]]:
         """A function from a layer's index and a context to its parameters, each [F, 1, K, 1]."""
@@ -127,9 +129,9 @@ class Schedule(nn.Module):
 def _features(problem: Problem, snr: Tensor) -> Tensor:
     """The operating point as each device sees it. Clamping to the trained ranges keeps extrapolation tame."""
     capture, pilots = problem.capture, problem.pilots
-    mean = snr[:, :, -1:]
-    load = capture.activity_ratio * capture.devices / capture.pilot_length
-    expected = load * mean + problem.thermal
+    mean, slots = problem.snr.mean(2, keepdim=True), pilots.operator.symbols
+    load = capture.activity_ratio * problem.snr.shape[2] / slots
+    expected = load * mean * pilots.slots.fill + problem.thermal
 
     def scaled(value: Tensor | float, low: float, high: float) -> Tensor:
         """The logarithm of ``value``, mapped from [low, high] to [-1.5, 1.5]."""
@@ -144,7 +146,7 @@ def _features(problem: Problem, snr: Tensor) -> Tensor:
         scaled(problem.thermal, 1e-3, 1),
         scaled(problem.input_power, 1, 1e4),
         scaled(problem.input_power / expected, 0.2, 5),
-        scaled(capture.pilot_length, 16, 200),
+        scaled(slots, 16, 200),
         scaled(capture.antennas, 16, 256),
         scaled(capture.activity_ratio, 0.02, 0.2),
         scaled(load, 0.02, 8),

@@ -1,0 +1,46 @@
+"""One decision per device. With OFDM a device has a row for each mode, and they are active or silent together."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """Sums over the rows of each device, given back to every one of them. Narrowband has nothing to sum.
+
+    Attributes:
+        modes: the rows of one device.
+        weights: each row's nominal power over that of its device's strongest, [F, 1, K, 1].
+    """
+
+    modes: int = 1
+    weights: Tensor | None = None
+
+    @classmethod
+    def of(cls, snr: Tensor, modes: int) -> "Pooling":
+        return cls() if modes == 1 else cls(modes, snr / cls(modes).largest(snr))
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum of ``values`` [..., K, .]."""
+        return values if self.modes == 1 else self._spread(self._by_device(values).sum(-2))
+
+    def largest(self, values: Tensor) -> Tensor:
+        return values if self.modes == 1 else self._spread(self._by_device(values).amax(-2))
+
+    def evidence(self, values: Tensor) -> Tensor:
+        """The weighted sum. Priors expect more of an active row than a faint mode holds, so that counts for less."""
+        return values if self.weights is None else self.total(values * self.weights)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The weighted mean."""
+        return values if self.weights is None else self.evidence(values) / self.total(self.weights)
+
+    def _by_device(self, values: Tensor) -> Tensor:
+        return values.unflatten(-2, (-1, self.modes))
+
+    def _spread(self, values: Tensor) -> Tensor:
+        return values.repeat_interleave(self.modes, dim=-2)
+
+
+NARROWBAND = Pooling()

@@ -1,0 +1,88 @@
+"""Frequency modes: the few responses that make up any channel whose delays are short.
+
+They are the leading eigenvectors of a channel's covariance over subcarriers. A wide band is cut into blocks with modes
+of their own, so that time and memory grow in proportion to the subcarriers.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.system.band import Band
+
+# The prior on delays, in units of max_delay: an exponential of this decay up to 1, and a faint tail beyond. Urban
+# channels keep about that much power past the normal prefix, and without the tail it would be an error floor.
+_DECAY, _TAIL_POWER = 0.4, 0.01
+# A block is at most this many times 1 / max_delay wide, and has at most this many subcarriers.
+_WIDEST, _MOST_SUBCARRIERS = 5.0, 256
+# Modes are kept until they leave less than this share of the power.
+_NEGLECTED = 4e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """B blocks of W places each, and the L modes of every block.
+
+    Attributes:
+        places: the place b W + w of each subcarrier, [P]. A block with fewer than W leaves places spare.
+        responses: complex128 [B, W, L]. A channel is these times independent coefficients of unit variance.
+    """
+
+    places: Tensor
+    responses: Tensor
+
+    @property
+    def count(self) -> int:
+        """B L."""
+        return self.responses.shape[0] * self.responses.shape[2]
+
+    def to_blocks(self, values: Tensor, dim: int) -> Tensor:
+        """[..., P, ...] to [..., B W, ...], with zeros in the spare places."""
+        shape = list(values.shape)
+        shape[dim] = math.prod(self.responses.shape[:2])
+        return values.new_zeros(shape).index_copy_(dim, self.places.to(values.device), values)
+
+    def from_blocks(self, values: Tensor, dim: int) -> Tensor:
+        return values.index_select(dim, self.places.to(values.device))
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def modes_of(band: Band) -> Modes:
+    bins, order = torch.tensor(band.bins).sort()
+    blocks = bins.split(1 if band.independent else _block_sizes(bins.tolist(), band.reach))
+    lengths = torch.tensor([len(block) for block in blocks])
+    used = torch.arange(int(lengths.max())) < lengths[:, None]
+    padded = torch.nn.utils.rnn.pad_sequence(list(blocks), batch_first=True).double()
+    covariance = correlation((padded[:, :, None] - padded[:, None]) * band.reach) * used[:, :, None] * used[:, None]
+    powers, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))
+    left = 1 - powers.cumsum(1) / lengths[:, None]
+    count = int((left > _NEGLECTED).sum(1).max()) + 1
+    places = used.flatten().nonzero()[:, 0][order.argsort()]
+    return Modes(places, (vectors * powers.relu().sqrt()[:, None])[..., :count])
+
+
+def correlation(distance: Tensor) -> Tensor:
+    """E[H(f + df) conj(H(f))] under the prior, for ``distance`` = df max_delay."""
+    turn = 2j * math.pi * distance
+    within = (1 - torch.exp(-1 / _DECAY - turn)) / ((1 + _DECAY * turn) * (1 - math.exp(-1 / _DECAY)))
+    return (1 - _TAIL_POWER) * within + _TAIL_POWER * torch.exp(-turn) / (1 + turn)
+
+
+def _block_sizes(bins: list[int], reach: float) -> list[int]:
+    """Cut sorted ``bins`` into the fewest blocks that are narrow enough, and as evenly as that allows."""
+
+    def cut(most: int) -> list[int]:
+        sizes, first = [0], bins[0]
+        for index in bins:
+            if sizes[-1] == most or (index - first) * reach > _WIDEST:
+                sizes, first = [*sizes, 0], index
+            sizes[-1] += 1
+        return sizes
+
+    fewest = len(cut(_MOST_SUBCARRIERS))
+    evener = (cut(most) for most in range(-(-len(bins) // fewest), _MOST_SUBCARRIERS + 1))
+    return next(sizes for sizes in evener if len(sizes) == fewest)
