@@ -115,19 +115,23 @@ def test_pilots_and_gains_may_change_from_frame_to_frame():
 
 
 def test_the_prior_is_the_transform_of_its_delay_profile():
-    delays = np.linspace(0, 30, 300_001)
-    profile = np.where(delays < 1, 0.99 * np.exp(-delays / 0.4) / 0.4 / (1 - np.exp(-2.5)), 0.01 * np.exp(1 - delays))
+    delays = np.linspace(-2, 18, 200_001)
+    profile = np.where(
+        delays < 1, 0.87 * np.exp(-delays / 0.4) / 0.4 / (1 - np.exp(-2.5)), np.exp((1 - delays) / 0.6) / 60
+    )
+    profile = np.where(delays < 0, 0.02 * np.exp(delays.clip(max=0) / 0.05) / 0.05, profile)
     distances = np.array([0, 0.1, 0.7, -2.3])
-    expected = np.trapezoid(profile * np.exp(-2j * np.pi * np.outer(distances, delays)), delays)
+    expected = 0.1 + np.trapezoid(profile * np.exp(-2j * np.pi * np.outer(distances, delays)), delays)
     assert np.allclose(correlation(torch.from_numpy(distances)), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("bins", [range(48), range(-312, 312), [*range(-26, 0), *range(1, 27)], range(400, 0, -4)])
-def test_modes_hold_every_delay_up_to_the_longest(bins):
+@pytest.mark.parametrize("snr, floor", [(0, 1e-3), (1e6, 1e-6)])
+def test_modes_hold_every_delay_up_to_the_longest(bins, snr, floor):
     band = Band(30e3, tuple(bins), 1024, 2.4e-6)
-    modes = modes_of(band)
+    modes = modes_of(band, snr)
     paths = torch.exp(-2j * np.pi * torch.linspace(0, 2.4e-6, 50).double() * band.frequencies[:, None])
     blocks = modes.to_blocks(paths, 0).unflatten(0, modes.responses.shape[:2])
     left = blocks - modes.responses @ torch.linalg.lstsq(modes.responses, blocks).solution
-    assert left.abs().square().sum((0, 1)).max() < 1e-3 * len(bins)
-    assert modes.count < 10 + 3 * (max(bins) - min(bins)) * band.reach
+    assert left.abs().square().sum((0, 1)).max() < floor * len(bins)
+    assert snr or modes.count < 10 + 3 * (max(bins) - min(bins)) * band.reach

@@ -111,4 +111,14 @@ class Estimator(nn.Module):
 def pilots_of(capture: Capture) -> Pilots:
     if capture.band is None:
         return Pilots(capture.framed_pilots.mT, capture.g)
-    return WidebandPilots(capture.framed_pilots, capture.g, capture.band)
+    return WidebandPilots(capture.framed_pilots, capture.g, modes_of(capture.band, _output_snr(capture)))
+
+
+def _output_snr(capture: Capture) -> float:
+    """Roughly the signal over the noise and the distortion at the ADCs' output, in the best frame."""
+    if capture.R.is_meta:
+        return 0.0
+    levels = capture.antenna_levels if capture.levels is None else capture.levels
+    # Panter and Dite's distortion of the best quantiser.
+    distortion = 0.0 if levels is None else 2.7 / levels.shape[-1] ** 2
+    return 1 / (float((capture.noise_var / capture.expected_power()).detach().min()) + distortion + 1e-30)

@@ -13,13 +13,17 @@ from torch import Tensor
 
 from unfolded_mm.system.band import Band
 
-# The prior on delays, in units of max_delay: an exponential of this decay up to 1, and a faint tail beyond. Urban
-# channels keep about that much power past the normal prefix, and without the tail it would be an error floor.
-_DECAY, _TAIL_POWER = 0.4, 0.01
+# The prior on delays, in units of max_delay, is a sum of four parts. Most is an exponential of this decay from 0 to 1.
+_DECAY = 0.4
+# Direct paths on time lie at 0, and a few come just before it. Without these two, 0 would be the worst delay to have.
+_ON_TIME, _EARLY, _EARLY_DECAY = 0.1, 0.02, 0.05
+# Urban channels keep about this much power past the normal prefix, which would otherwise be an error floor.
+_LATE, _LATE_DECAY = 0.01, 0.6
 # A block is at most this many times 1 / max_delay wide, and has at most this many subcarriers.
 _WIDEST, _MOST_SUBCARRIERS = 5.0, 256
-# Modes are kept until they leave less than this share of the power.
-_NEGLECTED = 4e-3
+# Modes are kept until they leave less than this share of the prior's power, which is about -39 dB of what lies from 0
+# to 1. For each 10 dB that the ADC's output has above _CLEAN, they leave a tenth of that, down to a thousandth.
+_NEGLECTED, _CLEAN, _FINEST = 2e-3, 1e3, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class Modes:
         responses: complex128 [B, W, L]. A channel is these times independent coefficients of unit variance.
     """
 
+    band: Band
     places: Tensor
     responses: Tensor
 
@@ -49,9 +54,15 @@ class Modes:
         return values.index_select(dim, self.places.to(values.device))
 
 
+def modes_of(band: Band, snr: float = 0.0) -> Modes:
+    """The modes that a signal needs if it is ``snr`` times its noise and distortion."""
+    decades = math.ceil(math.log10(min(max(snr / _CLEAN, 1), 10**_FINEST)))
+    return _modes(band, _NEGLECTED / 10**decades)
+
+
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def modes_of(band: Band) -> Modes:
+def _modes(band: Band, neglected: float) -> Modes:
     bins, order = torch.tensor(band.bins).sort()
     blocks = bins.split(1 if band.independent else _block_sizes(bins.tolist(), band.reach))
     lengths = torch.tensor([len(block) for block in blocks])
@@ -60,16 +71,17 @@ def modes_of(band: Band) -> Modes:
     covariance = correlation((padded[:, :, None] - padded[:, None]) * band.reach) * used[:, :, None] * used[:, None]
     powers, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))
     left = 1 - powers.cumsum(1) / lengths[:, None]
-    count = int((left > _NEGLECTED).sum(1).max()) + 1
+    count = int((left > neglected).sum(1).max()) + 1
     places = used.flatten().nonzero()[:, 0][order.argsort()]
-    return Modes(places, (vectors * powers.relu().sqrt()[:, None])[..., :count])
+    return Modes(band, places, (vectors * powers.relu().sqrt()[:, None])[..., :count])
 
 
 def correlation(distance: Tensor) -> Tensor:
     """E[H(f + df) conj(H(f))] under the prior, for ``distance`` = df max_delay."""
     turn = 2j * math.pi * distance
     within = (1 - torch.exp(-1 / _DECAY - turn)) / ((1 + _DECAY * turn) * (1 - math.exp(-1 / _DECAY)))
-    return (1 - _TAIL_POWER) * within + _TAIL_POWER * torch.exp(-turn) / (1 + turn)
+    early, late = 1 / (1 - _EARLY_DECAY * turn), torch.exp(-turn) / (1 + _LATE_DECAY * turn)
+    return (1 - _ON_TIME - _EARLY - _LATE) * within + _ON_TIME + _EARLY * early + _LATE * late
 
 
 def _block_sizes(bins: list[int], reach: float) -> list[int]:

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.system.band import Band
-from unfolded_mm.system.modes import modes_of
+from unfolded_mm.system.modes import Modes
 from unfolded_mm.system.operator import Operator, Pilots, placed
 from unfolded_mm.system.planes import abs2, to_complex, to_planes
 from unfolded_mm.system.slots import Slots
@@ -52,7 +51,7 @@ class WidebandOperator(Operator):
 
     @property
     def symbols(self) -> int:
-        return self.pilots.shape[3] * len(self.slots.band.bins)
+        return self.pilots.shape[3] * len(self.slots.modes.places)
 
     def apply(self, x: Tensor) -> Tensor:
         return to_planes(self.send(to_complex(x)))
@@ -149,9 +148,9 @@ class WidebandPilots(Pilots):
 
     slots: Slots
 
-    def __init__(self, symbols: Tensor, gains: Tensor, band: Band) -> None:
+    def __init__(self, symbols: Tensor, gains: Tensor, modes: Modes) -> None:
         """From ``symbols`` [F or 1, N, T, P] and ``gains`` [N] or [F, N]."""
-        self._symbols, self._gains, self._modes = symbols, torch.atleast_2d(gains), modes_of(band)
+        self._symbols, self._gains, self._modes = symbols, torch.atleast_2d(gains), modes
         responses = self._modes.responses.to(symbols.device)
         pilots = self._modes.to_blocks(symbols.permute(0, 3, 2, 1), 1).unflatten(1, responses.shape[:2])
         sent = abs2(pilots.detach()).sum(3).mT.double()
@@ -164,7 +163,7 @@ class WidebandPilots(Pilots):
         scale = seen / torch.where(seen, self._lengths, 1)
         shapes = responses.to(symbols)[:, None] @ (turn * scale[..., None, :]).to(symbols)
         self.energy = (self._lengths.square() * self._gains[:, None, :, None]).transpose(1, 2).flatten(1)
-        slots, shares = Slots.of(band, pilots.detach(), shapes, self._gains.detach())
+        slots, shares = Slots.of(modes, pilots.detach(), shapes, self._gains.detach())
         self._operator = WidebandOperator(pilots, shapes, slots, shares)
         self.modes, self.slots = self._operator.modes, slots
 
@@ -180,7 +179,7 @@ class WidebandPilots(Pilots):
         if len(self.energy) == 1:
             return self
         symbols, gains = (part if len(part) == 1 else part[frames] for part in (self._symbols, self._gains))
-        return WidebandPilots(symbols, gains, self.slots.band)
+        return WidebandPilots(symbols, gains, self._modes)
 
     @cached_property
     def curvature(self) -> Tensor:
