@@ -6,7 +6,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-ORDER = ["system", "simulation", "estimators", "io", "training", "evaluation", "cli"]
+ORDER = ["system", "simulation", "estimators", "checking", "adaptation", "io", "training", "evaluation", "cli"]
 
 
 @pytest.mark.parametrize("folder", ORDER[:-1])

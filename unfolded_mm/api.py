@@ -1,6 +1,7 @@
 """``estimate``: from a capture to detected devices and their channels."""
 
 import warnings
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfolded_mm.checking.diagnose import diagnose
-from unfolded_mm.checking.measure import measure
+from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks
+from unfolded_mm.adaptation.findings import Findings
+from unfolded_mm.adaptation.verdict import Verdict
 from unfolded_mm.errors import EstimationWarning, InputError, check_flag
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators.base import Estimate, full_precision
 from unfolded_mm.estimators.calibration import calibrate
+from unfolded_mm.estimators.mm_paper import PaperMM
 from unfolded_mm.estimators.unfolded.guarded import Guarded
+from unfolded_mm.io.results import load_estimate
 from unfolded_mm.registry import ESTIMATORS, build_estimator, default_name
 from unfolded_mm.system.capture import Capture
 
@@ -24,18 +28,23 @@ def estimate(
     *,
     weights: str | Path | None = None,
     device: str | torch.device | None = None,
+    adapt: str | Sequence[str] | None = None,
+    receiver: Estimate | str | Path | None = None,
     strict: bool = False,
     **settings: Any,
 ) -> Estimate:
     """Detect the active devices in each frame of ``capture`` and estimate their channels, without gradients.
 
     Whatever had to be assumed is raised as an ``EstimationWarning`` and kept in the result's ``notes``. So is
-    each fault that a check of the result against the data finds, and those are in ``faults`` too.
+    each impairment that was corrected, and each fault that a check of the result against the data finds.
 
     Args:
         estimator: a name (``unfolded_plus`` by default), or a module such as ``build_estimator`` returns.
         weights: a trained model to use in place of the shipped one.
         device: where to compute and leave the result. By default, where the capture is.
+        adapt: the impairments to look for, and to correct if the data show them: ``auto`` (all), ``off``, or some of
+            ``gains,dc,frequency,power,interference``. The default is ``auto``, and for ``mm_paper`` it is ``off``.
+        receiver: an earlier result from the same receiver, or its file, whose antenna gains and DC offsets are used.
         strict: raise an ``InputError`` in place of a result that has faults.
         settings: the estimator's keys, such as ``iterations=100``.
     """
@@ -53,16 +62,22 @@ def estimate(
             f"{next(iter(settings))} cannot be set on an estimator that is built: give it to build_estimator"
         )
 
+    if adapt is None:
+        adapt = "off" if isinstance(estimator, PaperMM) else "auto"
+    kinds = kinds_of(adapt, capture.band is not None)
+
     capture = visible_to(estimator, capture)
-    with torch.no_grad():
+    with torch.no_grad(), full_precision(capture.R.device if device is None else checked_device(device)):
         if device is not None:
-            capture = capture.to(checked_device(device))
-        guessed, capture = capture.guessed, calibrate(capture)
+            capture = capture.to(device)
+        reused = {} if receiver is None else receiver_of(receiver, capture)
+        guessed, capture = capture.guessed, calibrate(capture.updated(**reused))
         for note in capture.notes:
             warnings.warn(note, EstimationWarning, stacklevel=2)
-        result = estimator(capture)
-    _check_result(result, capture, type(estimator).__name__)
-    result = _with_fit(replace(result, notes=(*capture.notes, *result.notes)), capture, _name(estimator), guessed)
+        result = _adapted(capture, estimator, () if capture.R.is_meta else kinds, guessed)
+    for note in result.notes[: len(result.notes) - len(result.faults)]:
+        warnings.warn(note, EstimationWarning, stacklevel=2)
+    result = replace(result, notes=(*capture.notes, *result.notes), **reused)
     if strict and result.faults:
         raise InputError("; and ".join(result.faults))
     for fault in result.faults:
@@ -83,12 +98,49 @@ def checked_device(device: str | torch.device) -> torch.device:
         raise InputError(f"device {device} cannot be used ({cause}): choose another, such as cpu") from error
 
 
-def _with_fit(result: Estimate, capture: Capture, name: str, guessed: frozenset[str]) -> Estimate:
-    if capture.R.is_meta:
-        return replace(result, fit=capture.R.real.new_empty(capture.frames))
-    measurement = measure(capture, result)
-    faults = diagnose(capture, result, measurement, name, guessed).faults
-    return replace(result, fit=measurement.fit, notes=(*result.notes, *faults), faults=(*result.faults, *faults))
+def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> dict[str, Any]:
+    """The antenna gains and DC offsets of an ``earlier`` result, as attributes of ``capture``."""
+    source = "receiver" if isinstance(earlier, Estimate) else f"receiver {earlier}"
+    result = earlier if isinstance(earlier, Estimate) else load_estimate(earlier)
+    if result.channels.shape[1] != capture.antennas:
+        raise InputError(
+            f"{source} is for {result.channels.shape[1]} antennas, and the capture has {capture.antennas}: "
+            "give a result from the same receiver"
+        )
+    found = {name: value for name in ("antenna_gains", "dc_offset") if (value := getattr(result, name)) is not None}
+    if not found:
+        warnings.warn(f"{source} holds no antenna gains or DC offsets to reuse", EstimationWarning, stacklevel=3)
+    if both := [name for name in found if getattr(capture, name) is not None]:
+        raise InputError(f"{both[0]} is both in the capture and in {source}: leave one out, as with --map {both[0]}=")
+    return {name: value.to(capture.R) for name, value in found.items()}
+
+
+def _adapted(capture: Capture, estimator: nn.Module, kinds: Collection[str], guessed: frozenset[str]) -> Estimate:
+    """The estimator's result with ``kinds`` of impairment corrected, and its fit. Notes are left to the caller."""
+    remarks: dict[str, None] = {}
+
+    def run(frames: Capture) -> Estimate:
+        # A run on some of the frames, or with part of the corrections, has nothing to warn of yet.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EstimationWarning)
+            result = estimator(frames)
+        _check_result(result, frames, type(estimator).__name__)
+        for warning in caught:
+            if warning.category is not EstimationWarning:
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            elif str(warning.message) not in result.notes:
+                remarks[str(warning.message)] = None
+        return result
+
+    findings, verdict = Findings(capture), Verdict(capture, _name(estimator), guessed)
+    for frames, found in searched_blocks(capture, run, kinds, guessed):
+        findings.add(frames, found)
+        verdict.add(frames, found)
+        remarks |= {} if isinstance(estimator, Guarded) else dict.fromkeys(found.result.notes)
+    result = findings.result()
+    if isinstance(estimator, Guarded):
+        remarks |= dict.fromkeys(estimator.remarks(capture, result))
+    return verdict.on(replace(result, notes=(*remarks, *result.notes)))
 
 
 def _name(estimator: nn.Module) -> str:

@@ -43,15 +43,18 @@ def diagnose(
     measurement: Measurement,
     name: str = "the estimator",
     guessed: frozenset[str] = frozenset(),
+    numbers: np.ndarray | None = None,
 ) -> Diagnosis:
     """Name what is wrong with ``capture``, or with the estimator ``name`` that gave ``result``.
 
     Args:
         guessed: the capture's ``guessed`` before it was calibrated.
+        numbers: what its frames are called, if they are part of a longer capture.
     """
+    names = np.arange(capture.frames) if numbers is None else numbers
     faults = [measurement.shared] if measurement.shared else []
     if len(blank := np.flatnonzero(measurement.blank)):
-        where = "every frame" if len(blank) == capture.frames else listed(blank)
+        where = "every frame" if len(blank) == capture.frames and numbers is None else listed(names[blank])
         value = "constant" if capture.samples[blank[0], 0, 0] else "all zero"
         faults.append(f"R is {value} in {where}, so nothing was recorded: check the export, or leave out such frames")
     # An estimated noise_var takes up whatever the pilots do not explain, and so hides every symptom.
@@ -70,7 +73,7 @@ def diagnose(
     found = examine(recorded)
     odd = recorded[_stand_out(fit[recorded], 1) | _stand_out(result.active.sum(1).numpy(force=True)[recorded], 5)]
     if len(odd) and not found.explained and (few := examine(odd)).faults:
-        found = Diagnosis(tuple(f"in {listed(odd)}, {fault}" for fault in few.faults), few.explained)
+        found = Diagnosis(tuple(f"in {listed(names[odd])}, {fault}" for fault in few.faults), few.explained)
     return Diagnosis((*faults, *found.faults), found.explained if found.faults else bool(faults))
 
 

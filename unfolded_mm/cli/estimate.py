@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import sys
 from typing import TYPE_CHECKING, Any
 
 from unfolded_mm.cli.errors import clean_exit
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from unfolded_mm.system.capture import Capture
 
 _LISTED_FRAMES = 100
+_BAD_FIT = 3
 
 
 def main(arguments: list[str]) -> None:
@@ -50,6 +52,14 @@ def _parser() -> argparse.ArgumentParser:
         help="rows (the default) if antenna m is row * COLUMNS + column; columns if it is column * ROWS + row, "
         "as in Sionna and MATLAB",
     )
+    add(
+        "--adapt",
+        metavar="WHAT",
+        help="the impairments to look for and correct: auto (all; the default, but for mm_paper), off, or some of "
+        "gains,dc,frequency,power,interference",
+    )
+    add("--receiver", metavar="EARLIER_OUT", help="an earlier result, whose antenna gains and DC offsets are used")
+    add("--strict", action="store_true", help="exit with code 3 if the result does not fit the data")
     add("--device", default="cpu", help="the torch device to compute on (default: cpu)")
     return parser
 
@@ -65,7 +75,7 @@ def _run(options: argparse.Namespace) -> None:
     settings = {key: _value(text) for key, text in _pairs("--set", options.set).items()}
     if options.weights is not None:
         settings["weights"] = options.weights
-    refuse_overwrite(options.output, options.capture, options.weights)
+    refuse_overwrite(options.output, options.capture, options.weights, options.receiver)
     check_output(options.output)
     if checked_device(options.device).type == "meta":
         raise InputError("device meta holds no values to write: choose another, such as cpu")
@@ -81,10 +91,13 @@ def _run(options: argparse.Namespace) -> None:
         array_order=options.array_order,
     )
     check_output(options.output, math.prod(capture.channel_shape) * capture.R.element_size())
-    result = estimate(capture, estimator, device=options.device)
+    result = estimate(capture, estimator, device=options.device, adapt=options.adapt, receiver=options.receiver)
     save_estimate(options.output, result)
     _report(name, capture, result)
     print(f"wrote {options.output}")
+    if options.strict and result.faults:
+        print("error: the result does not fit the data, and --strict is set: see the notes above", file=sys.stderr)
+        raise SystemExit(_BAD_FIT)
 
 
 def _report(name: str, capture: "Capture", result: "Estimate") -> None:

@@ -1,7 +1,7 @@
 """The one result type, and the base class that works through a capture a few frames at a time."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -75,8 +75,7 @@ class Estimator(nn.Module):
 
     def forward(self, capture: Capture) -> Estimate:
         self.check_waveform(capture)
-        # Half precision would cost several dB, and the FFTs do not take it.
-        with nullcontext() if capture.R.is_meta else torch.autocast(capture.R.device.type, enabled=False):
+        with full_precision(capture.R.device):
             return self._in_chunks(capture)
 
     def check_waveform(self, capture: Capture) -> None:
@@ -106,6 +105,11 @@ class Estimator(nn.Module):
             llr.append(part.llr)
             redone += [] if part.redone is None else [part.redone]
         return Estimate(channels, torch.cat(active), torch.cat(llr), torch.cat(redone) if redone else None)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Holds off a caller's autocast. Half precision would cost several dB, and the FFTs do not take it."""
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 def pilots_of(capture: Capture) -> Pilots:

@@ -28,6 +28,7 @@ class Antennas:
     """F frames with each antenna's offset taken off, and the size of its gain divided out. Float64 unless complex.
 
     Attributes:
+        gains: complex [M], with a tiny one for a dead antenna.
         phase: of the gains, complex [M] of unit size, or None if there are no gains.
         signal: the power ahead of the gains, [F].
         thermal: the noise variance, [F, 1, 1, M].
@@ -38,6 +39,7 @@ class Antennas:
         unquantised: bool [M].
     """
 
+    gains: Tensor
     phase: Tensor | None
     signal: Tensor
     thermal: Tensor
@@ -68,6 +70,7 @@ class Antennas:
             thresholds, levels = capture.quantiser.thresholds[:, None], capture.quantiser.levels[:, None]
         unquantised = capture.unquantised
         return cls(
+            size.to(capture.R) if phase is None else size.to(phase) * phase,
             phase,
             signal,
             noise_var[:, None, None, None] * profile / size.square(),

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.limits import check_sizes
 from unfolded_mm.system.adc import fit_input_power, read_adc
-from unfolded_mm.system.arrays import complex_tensor, real_tensor, real_vector
+from unfolded_mm.system.arrays import complex_samples, complex_tensor, real_tensor, real_vector
 from unfolded_mm.system.band import Band, read_band
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, to_planes
@@ -126,7 +126,8 @@ class Capture:
         self.antenna_thresholds: Tensor | None = None
         self.antenna_levels: Tensor | None = None
         if antenna_thresholds is None and antenna_levels is None:
-            self._read_shared_adc(thresholds, levels)
+            stated = [key for key, value in (("g", g), ("input_power", input_power)) if value is not None]
+            self._read_shared_adc(thresholds, levels, stated)
         elif thresholds is None and levels is None:
             tables = read_tables(self._samples(), antenna_thresholds, antenna_levels, self.unquantised)
             self.antenna_thresholds, self.antenna_levels, self.cells = tables
@@ -303,12 +304,12 @@ class Capture:
     def _samples(self) -> Tensor:
         return to_planes(self.samples.detach().mT)
 
-    def _read_shared_adc(self, thresholds: Any, levels: Any) -> None:
+    def _read_shared_adc(self, thresholds: Any, levels: Any, stated: list[str]) -> None:
         samples = self._samples()
         used = slice(None) if self.unquantised is None else ~self.unquantised
         if not (quantised := samples[..., used]).numel():
             return
-        if (reading := read_adc(quantised, thresholds, levels, self.input_power.detach())) is not None:
+        if (reading := read_adc(quantised, thresholds, levels, self.input_power.detach(), stated)) is not None:
             self.quantiser, self.cells = reading.quantiser, reading.cells
             self.notes += tuple(reading.notes)
             if self.unquantised is not None:
@@ -355,7 +356,7 @@ class Capture:
 
 
 def _samples_and_pilots(R: Any, D: Any, ofdm: bool) -> tuple[Tensor, Tensor]:
-    samples, pilots = complex_tensor("R", R), complex_tensor("D", D)
+    samples, pilots = complex_samples("R", R), complex_tensor("D", D)
     rank, of_r, of_d = (3, "M, T, S", "N, T, P") if ofdm else (2, "M, T", "N, T")
     if samples.ndim not in (rank, rank + 1):
         other = (

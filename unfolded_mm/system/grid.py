@@ -40,6 +40,14 @@ class Grid(ABC):
     def analyse(self, antenna: Tensor) -> Tensor:
         """The adjoint: complex [..., M] to [..., G]."""
 
+    def taper(self, like: Tensor) -> Tensor:
+        """A sine window over the array, of unit mean power, [M]."""
+        taper = like.new_ones(1)
+        for size in self.array:
+            window = torch.sin((torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) * (math.pi / size))
+            taper = torch.kron(taper, window * 2**0.5)
+        return taper
+
     def to_antennas(self, planes: Tensor) -> Tensor:
         return to_planes(self.synthesise(to_complex(planes)))
 

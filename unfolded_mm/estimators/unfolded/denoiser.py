@@ -200,18 +200,9 @@ class PosteriorPrior:
         """Log powers over the noise, [F K, features, G]."""
         precision, rho, smoothed = seen.precision, seen.rho, seen.smoothed
         # Tapering the array suppresses the leakage of strong rays into angles that hold nothing.
-        tapered = abs2(self.grid.analyse(self.grid.synthesise(to_complex(u)) * _taper(self.grid, u)))[:, None]
+        tapered = abs2(self.grid.analyse(self.grid.synthesise(to_complex(u)) * self.grid.taper(u)))[:, None]
         relative_noise = precision.mean(-1, keepdim=True) / precision
         powers = (rho, tapered * precision, power(y) * precision, relative_noise.expand_as(rho))
         rows = torch.cat((*(entries.reshape(-1, 1, rho.shape[-1]) for entries in powers), smoothed), dim=1)
         logs = rows.clamp_max_(_STRONG).add_(1).log_()
         return torch.cat((logs, self._smoothed(logs[:, 1], slice(2, None))), dim=1).mul_(0.5)
-
-
-def _taper(grid: Grid, like: Tensor) -> Tensor:
-    """A sine window over the array, of unit mean power, [M]."""
-    taper = like.new_ones(1)
-    for size in grid.array:
-        window = torch.sin((torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) * (math.pi / size))
-        taper = torch.kron(taper, window * 2**0.5)
-    return taper

@@ -46,17 +46,22 @@ class Guarded(Estimator):
 
     def forward(self, capture: Capture) -> Estimate:
         estimate = super().forward(capture)
+        notes = self.remarks(capture, estimate)
+        for note in notes:
+            warnings.warn(note, EstimationWarning, stacklevel=2)
+        return replace(estimate, notes=notes)
+
+    def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
+        """What a user should know about ``estimate``, the result on ``capture``."""
         if capture.R.is_meta:
-            return estimate
+            return ()
         notes = self._outside_ranges(capture)
         if estimate.redone is not None and estimate.redone.any():
             notes.append(
                 f"{self.network.architecture.name} failed on {int(estimate.redone.sum())} of {capture.frames} frames, "
                 "which were redone with mm: check noise_var, g and the pilots if that is many"
             )
-        for note in notes:
-            warnings.warn(note, EstimationWarning, stacklevel=2)
-        return replace(estimate, notes=tuple(notes))
+        return tuple(notes)
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
         return self.network.trace(capture)

@@ -1,0 +1,61 @@
+"""A whole capture, a block of frames at a time. The receiver's own impairments are found in the first."""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+from unfolded_mm.adaptation.corrections import Corrections
+from unfolded_mm.adaptation.search import Found, search
+from unfolded_mm.errors import InputError
+from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators.calibration import calibrate
+from unfolded_mm.system.capture import Capture
+
+KINDS = ("gains", "dc", "frequency", "power", "interference")
+NARROWBAND_ONLY = frozenset({"power", "interference"})
+# A block has enough frames for about this many channels, within bounds on its frames and on its entries.
+_CHANNELS, _FRAMES, _MOST_ENTRIES = 256, (16, 128), 2**24
+
+
+def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False) -> frozenset[str]:
+    """The impairments that ``adapt`` names. YAML reads a bare ``off`` as false."""
+    if adapt in ("auto", "off") or isinstance(adapt, bool):
+        return frozenset(KINDS if adapt in ("auto", True) else ())
+    names = [name.strip() for name in adapt.split(",")] if isinstance(adapt, str) else adapt
+    if not isinstance(names, Collection) or not all(name in KINDS for name in names):
+        raise InputError(f"adapt is {adapt!r}: give auto, off, or some of {','.join(KINDS)}")
+    if ofdm and (refused := NARROWBAND_ONLY.intersection(names)):
+        raise InputError(
+            f"adapt={min(refused)} takes narrowband captures alone: for OFDM choose among gains,dc,frequency"
+        )
+    return frozenset(names)
+
+
+def searched_blocks(
+    capture: Capture, run: Callable[[Capture], Estimate], kinds: Collection[str], guessed: Collection[str] = ()
+) -> Iterator[tuple[slice, Found]]:
+    """Each block's frames, and what was found in them. Blocks interleave, so the first is a sample of the whole.
+
+    Args:
+        guessed: what ``calibrate`` estimated. Impairments pass for noise, so that is estimated again.
+    """
+    stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset}
+    kinds = {kind for kind in kinds if stated.get(kind) is None}
+    if capture.band is not None:
+        kinds -= NARROWBAND_ONLY
+    count = _blocks(capture) if kinds else 1
+    receiver = Corrections()
+    for start in range(count):
+        frames = slice(start, None, count)
+        found = search(capture.select(frames), run, kinds, receiver)
+        if not start and found.corrections and "noise_var" in guessed:
+            noise_var = calibrate(found.capture.updated(guessed=frozenset({"noise_var"}))).noise_var[0]
+            capture = capture.updated(noise_var=noise_var.expand(capture.frames))
+            found = search(capture.select(frames), run, kinds, found.corrections)
+        yield frames, found
+        receiver, kinds = found.corrections.of_receiver(), kinds - stated.keys()
+
+
+def _blocks(capture: Capture) -> int:
+    frames = min(max(_CHANNELS / (capture.activity_ratio * capture.devices), _FRAMES[0]), _FRAMES[1])
+    entries = math.prod(capture.channel_shape[1:]) + capture.R[0].numel() + capture.framed_pilots[0].numel()
+    return math.ceil(capture.frames / max(min(frames, _MOST_ENTRIES / entries), 1) - 0.25) or 1

@@ -1,0 +1,75 @@
+"""What has been found, and the capture that states it."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.frequency import turns
+from unfolded_mm.system.rays import Rays
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """For F frames. Each is None until it is found.
+
+    Attributes:
+        gains, dc: the receiver's, complex [M].
+        frequency: [F, N], in cycles per symbol.
+        power: [F, N], each device's over its stated gain.
+        interference: [F, J, T], each interferer's symbols times the root of its gain. Spare rows are zero.
+    """
+
+    gains: Tensor | None = None
+    dc: Tensor | None = None
+    frequency: Tensor | None = None
+    power: Tensor | None = None
+    interference: Tensor | None = None
+
+    def __bool__(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
+    def of_receiver(self) -> "Corrections":
+        """Those that hold for other frames too."""
+        return Corrections(self.gains, self.dc)
+
+    def applied(self, capture: Capture) -> Capture:
+        """``capture`` with these stated. Interferers follow its own devices, as more of them."""
+        if self.gains is not None:
+            capture = capture.updated(antenna_gains=self.gains)
+        if self.dc is not None:
+            capture = capture.updated(dc_offset=self.dc)
+        if self.frequency is not None:
+            turn = turns(self.frequency, capture.pilot_length).to(capture.D)
+            capture = capture.updated(D=capture.D * (turn if capture.band is None else turn[..., None]))
+        if self.power is not None:
+            capture = capture.updated(g=capture.g * self.power)
+        return capture if self.interference is None else _with_interferers(capture, self.interference)
+
+    def undone(self, result: Estimate, devices: int) -> Estimate:
+        """A ``result`` on that capture as one on the original, with its ``devices`` alone and at their stated gains."""
+        own = slice(devices)
+        channels = result.channels[:, :, own]
+        if self.power is not None:
+            channels = channels * self.power.sqrt()[:, None]
+        return replace(result, channels=channels, active=result.active[:, own], llr=result.llr[:, own])
+
+
+def _with_interferers(capture: Capture, symbols: Tensor) -> Capture:
+    gains = torch.linalg.vector_norm(symbols, dim=-1).double().square() / capture.pilot_length
+    pilots = symbols * gains.rsqrt().nan_to_num(posinf=0)[..., None].to(symbols)
+
+    def joined(own: Tensor, theirs: Tensor) -> Tensor:
+        return torch.cat((own.expand(capture.frames, capture.devices, *theirs.shape[2:]), theirs.to(own)), dim=1)
+
+    rays = capture.rays
+    if rays is not None:
+        # Nothing is known of an interferer's angles, so its rays come from all of them.
+        count = rays.power.shape[2]
+        across = torch.linspace(-1, 1, count).expand(*gains.shape, count)
+        theirs = across, (across * count**0.5).remainder(2) - 1, torch.full_like(across, 1 / count)
+        rays = Rays(*map(joined, rays, theirs))
+    active = None if capture.s is None else joined(capture.s, gains > 0)
+    return capture.updated(D=joined(capture.D, pilots), g=joined(capture.g, gains), s=active, rays=rays, H=None)

@@ -1,0 +1,179 @@
+"""What an estimate leaves unexplained, which is where every impairment shows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from unfolded_mm.adaptation.corrections import Corrections
+from unfolded_mm.estimators.base import Estimate, pilots_of
+from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.planes import abs2, energy, to_complex, to_planes
+
+# The prediction's error is taken to be at least this share of Bussgang's noise.
+_LEAST_ERROR = 0.1
+# A fit takes up part of whatever it was not told of: about this share times K / T, and no more than _MOST_USED.
+_USED, _MOST_USED = 0.45, 0.5
+# A sample that the fit puts deep inside its cell still counts for this share of what Bussgang's model gives it.
+_LEAST_INFORMATION = 0.3
+# A matched filter with this many times the usual power has a device that fills all the others with its own channel.
+_DOMINANT = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """F frames with up to K detected devices each, in the units of ``problem`` and ahead of its antenna gains.
+
+    With OFDM, T counts the samples of all symbols, and a device is seen through its strongest frequency mode.
+
+    Attributes:
+        active: bool [F, N].
+        devices: [F, K], the detected ones first.
+        detected: bool [F, K]. The others have zero pilots and rows.
+        pilots: their unit columns, [F, T, K].
+        rows: their estimated channels, [F, K, M].
+        interference: the interferers' estimated signal, [F, T, M], if there are any.
+        residual: [F, T, M], by the exact likelihood, so that the ADC's distortion leaves no pattern in it. It is
+            scaled up by what the fit has absorbed.
+        weights: [F, 1, M or 1], by which each antenna's part of the residual has been multiplied.
+    """
+
+    problem: Problem
+    active: Tensor
+    devices: Tensor
+    detected: Tensor
+    pilots: Tensor
+    rows: Tensor
+    interference: Tensor | None
+    residual: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, capture: Capture, result: Estimate, devices: int) -> "Evidence":
+        """For the ``result`` on ``capture``, whose first ``devices`` are its own and the rest interferers."""
+        problem = Problem.of(capture, pilots_of(capture))
+        active = result.active[:, :devices]
+        order, detected = _ordered(active)
+        frame = torch.arange(capture.frames, device=order.device)[:, None]
+        channels, interference = result.channels.transpose(1, 2)[frame, order], None
+        if capture.band is None:
+            scale, pilots = problem.snr[:, 0].sqrt(), _columns(problem, order, detected)
+            rows = problem.ahead_of_gains(channels * (scale[frame, order] * detected[..., None]))
+            prediction = pilots @ rows
+            if capture.devices > devices:
+                theirs = problem.ahead_of_gains(result.channels.mT[:, devices:] * scale[:, devices:])
+                interference = problem.pilots.matrix[..., devices:] @ theirs
+            planes = to_planes(prediction if interference is None else prediction + interference)
+        else:
+            pilots, rows = _leading_modes(problem, channels * detected[..., None, None], order)
+            planes = problem.predict(result.channels)
+        residual, weights = _residual(problem, planes)
+        load = detected.sum(1) * problem.pilots.modes / pilots.shape[1]
+        kept = 1 - (_USED * load).clamp_max(_MOST_USED).to(residual)
+        residual = to_complex(residual / kept[:, None, None, None])
+        return cls(problem, active, order, detected, pilots, rows, interference, residual, weights[:, 0])
+
+    @classmethod
+    def at_first_sight(cls, capture: Capture) -> "Evidence":
+        """Before any estimate: the strongest matched filters stand for the devices. Any DC offset is taken off."""
+        problem = Problem.of(capture, pilots_of(capture))
+        observation = to_complex(problem.observation)
+        observation -= observation.mean(1, keepdim=True)
+        caught = abs2(problem.pilots.matrix.mH @ observation).sum(2)
+        strongest = caught.topk(max(round(capture.activity_ratio * capture.devices), 1))
+        active = torch.zeros_like(caught, dtype=torch.bool).scatter_(1, strongest.indices, True)
+        active &= strongest.values[:, :1] < _DOMINANT * strongest.values.median(1, keepdim=True).values
+        order, detected = _ordered(active)
+        pilots = _columns(problem, order, detected)
+        rows = observation.new_zeros(*order.shape, capture.antennas)
+        return cls(
+            problem, active, order, detected, pilots, rows, None, observation, torch.ones_like(caught[:, :1, None])
+        )
+
+    def explained(self, signal: Tensor) -> "Evidence":
+        """With ``signal`` taken off the residual."""
+        return replace(self, residual=self.residual - signal)
+
+    def take(self, values: Tensor) -> Tensor:
+        """From [F, N] to [F, K]."""
+        return values.gather(1, self.devices)
+
+    def put(self, whole: Tensor, values: Tensor) -> Tensor:
+        """``whole`` [F, N] with the detected devices' entries from ``values`` [F, K]."""
+        return whole.scatter(1, self.devices, torch.where(self.detected, values.to(whole), self.take(whole)))
+
+    def at_the_adc(self, values: Tensor) -> Tensor:
+        """``values`` [..., M] times the antenna gains."""
+        antennas = self.problem.antennas
+        return values if antennas is None else values * antennas.gains.to(values)
+
+    @property
+    def all_pilots(self) -> Tensor:
+        """Every device's unit column, [F or 1, T, N]."""
+        return self.problem.pilots.matrix[..., : self.active.shape[1]]
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """The residual's mean power, [F, 1, 1]."""
+        return abs2(self.residual).mean((1, 2), keepdim=True).clamp_min(1e-12)
+
+    @cached_property
+    def unshrunk(self) -> Tensor:
+        """The rows with what the estimator's prior took from them put back, [F, K, M]."""
+        return self.rows + (self.pilots.mH @ self.residual) / self.weights
+
+    def whitened(self) -> Tensor:
+        """The residual with unit power at every angle, [F, T, M]."""
+        angular = self.problem.grid.analyse(self.residual)
+        return angular * abs2(angular).mean(1, keepdim=True).clamp_min(1e-20).rsqrt()
+
+
+class Step(NamedTuple):
+    """Better corrections, the evidence with what they explain taken off, and the power of that over the noise."""
+
+    corrections: Corrections
+    evidence: Evidence
+    change: float
+
+
+def _ordered(active: Tensor) -> tuple[Tensor, Tensor]:
+    order = active.argsort(dim=1, descending=True, stable=True)[:, : max(int(active.sum(1).max()), 1)]
+    return order, active.gather(1, order)
+
+
+def _columns(problem: Problem, order: Tensor, detected: Tensor) -> Tensor:
+    frame = torch.arange(len(order), device=order.device)[:, None]
+    return problem.pilots.matrix.expand(len(order), -1, -1).mT[frame, order].mT * detected[:, None]
+
+
+def _leading_modes(problem: Problem, channels: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
+    """Pilots [F, T S, K] and rows [F, K, M] for the part of rank one of ``channels`` [F, K, M, P]."""
+    capture, frame = problem.capture, torch.arange(len(order), device=order.device)[:, None]
+    assert capture.band is not None
+    response = channels[:, :, :1] + channels[:, :, -1:]
+    for _ in range(3):
+        response = normalize((channels @ response.mH).mH @ channels, dim=3, eps=1e-30)
+    gains = (capture.g / problem.noise_var[:, None]).gather(1, order).sqrt().to(channels)
+    sent = capture.framed_pilots.expand(len(order), -1, -1, -1)[frame, order] * response * gains[..., None, None]
+    pilots = capture.band.to_samples(sent).flatten(2)
+    size = torch.linalg.vector_norm(pilots, dim=2, keepdim=True)
+    return (pilots / size.clamp_min(1e-30)).mT, problem.ahead_of_gains((channels @ response.mH)[..., 0] * size)
+
+
+def _residual(problem: Problem, prediction: Tensor) -> tuple[Tensor, Tensor]:
+    """The score over the mean information, and each antenna's information over that."""
+    linear = problem.observation - prediction
+    if problem.cells is None:
+        return linear, torch.ones_like(problem.thermal)
+    misfit = energy(problem.weighted(linear))[:, None, None, None] / linear[0, 0].numel()
+    variance = (misfit - 1).relu() + _LEAST_ERROR
+    score, information = problem.cells.derivatives(prediction, variance + problem.cells.thermal)
+    noise = 1.0 if problem.precision is None else problem.precision.reciprocal()
+    information = information.mean((1, 2, 3) if problem.precision is None else (1, 2), keepdim=True)
+    information = information.maximum(_LEAST_INFORMATION / (noise + variance))
+    mean = information.mean(-1, keepdim=True)
+    return score / mean, information / mean

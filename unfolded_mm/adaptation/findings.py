@@ -1,0 +1,73 @@
+"""What was found over all blocks, as arrays and in words."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.adaptation import gains
+from unfolded_mm.adaptation.search import Found
+from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.planes import abs2
+
+_ARRAYS = ("channels", "active", "llr", "redone")
+
+
+class Findings:
+    """Gathers the blocks of ``capture`` into one result."""
+
+    def __init__(self, capture: Capture) -> None:
+        self._capture = capture
+        self._arrays: dict[str, Tensor] = {}
+        self._receiver: dict[str, Tensor] = {}
+        self._decibels: list[Tensor] = []
+        self._interferers: list[Tensor] = []
+
+    def add(self, frames: slice, found: Found) -> None:
+        corrections = found.corrections
+        result = corrections.undone(found.result, self._capture.devices)
+        arrays = {name: getattr(result, name) for name in _ARRAYS}
+        if corrections.frequency is not None:
+            arrays["frequency_offset"] = corrections.frequency * result.active
+        for name, values in arrays.items():
+            if values is not None:
+                self._store(name, frames, values)
+        receiver = {"antenna_gains": corrections.gains, "dc_offset": corrections.dc}
+        self._receiver = {name: value for name, value in receiver.items() if value is not None}
+        if corrections.power is not None:
+            self._decibels.append(10 * corrections.power[result.active].log10())
+        if corrections.interference is not None:
+            self._interferers.append(corrections.interference.any(2).sum(1))
+
+    def result(self) -> Estimate:
+        """With a note for each finding."""
+        result = Estimate(**self._arrays, **self._receiver)  # type: ignore[arg-type]
+        return replace(result, notes=tuple(f"found and corrected {what}" for what in self._in_words(result)))
+
+    def _store(self, name: str, frames: slice, values: Tensor) -> None:
+        if len(values) == self._capture.frames:
+            self._arrays[name] = values
+            return
+        if name not in self._arrays:
+            self._arrays[name] = values.new_zeros(self._capture.frames, *values.shape[1:])
+        self._arrays[name][frames] = values
+
+    def _in_words(self, result: Estimate) -> list[str]:
+        capture, found = self._capture, []
+        if result.antenna_gains is not None:
+            found.append(gains.described(result.antenna_gains, capture.array))
+        if result.dc_offset is not None:
+            level = 10 * float((abs2(result.dc_offset).mean() / capture.input_power.mean()).log10())
+            found.append(f"DC offsets at {level:.0f} dB of the input power")
+        if result.frequency_offset is not None and result.active.any():
+            cycles = result.frequency_offset[result.active] * capture.pilot_length
+            found.append(f"frequency offsets of {float(cycles.square().mean().sqrt()):.2f} cycles rms over the pilot")
+        if self._decibels and len(decibels := torch.cat(self._decibels)):
+            spread, centre = float(decibels.std(correction=0)), float(decibels.median())
+            found.append(f"power errors of {spread:.1f} dB rms about {centre:+.1f} dB, fading included")
+        if self._interferers:
+            counts = torch.cat(self._interferers)
+            frames = f"{int((counts > 0).sum())} of {capture.frames} frames"
+            found.append(f"interference from up to {int(counts.max())} transmitters with unknown pilots, in {frames}")
+        return found

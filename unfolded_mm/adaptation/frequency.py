@@ -1,0 +1,90 @@
+"""Frequency offsets: each device's signal turns a little further with every symbol."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.adaptation.corrections import Corrections
+from unfolded_mm.adaptation.evidence import Evidence, Step
+from unfolded_mm.system.frequency import symbol_times, turns
+from unfolded_mm.system.planes import abs2
+
+# Offsets are sought up to this many cycles over the pilot, and those of undetected devices in steps of _COARSE.
+REACH, _COARSE = 1.5, 0.25
+# With few symbols, no more than this per symbol can be told from an offset the other way.
+_ALIASED = 0.4
+_SWEEPS = 3
+# A device that turns by less than this over the pilot is still detected with no offset.
+_HIDDEN = 0.3
+
+
+def shows(evidence: Evidence, corrections: Corrections) -> bool:
+    """Whether the devices' phases drift along the pilot, by more than noise does, and more than their sizes."""
+    combined = evidence.residual @ evidence.rows.mH
+    symbols = evidence.problem.capture.pilot_length
+    slope = evidence.pilots * _per_sample(symbol_times(symbols, combined), evidence)[:, None]
+    variance = abs2(slope).sum(1) * abs2(combined).mean(1) / 2
+    drift = (torch.linalg.vecdot(slope, combined, dim=1) / variance.sqrt().clamp_min(1e-20))[evidence.detected]
+    if not len(drift):
+        return False
+    phase, size = float(drift.imag.square().mean()), float(drift.real.square().mean())
+    return phase > max(size, 1) * 1.5 + 8 / len(drift) ** 0.5 + 10 / len(drift)
+
+
+def refined(evidence: Evidence, corrections: Corrections) -> Step:
+    symbols = evidence.problem.capture.pilot_length
+    before = evidence.noise.new_zeros(evidence.active.shape) if corrections.frequency is None else corrections.frequency
+    start, own = evidence, evidence.take(before)
+    for _ in range(_SWEEPS):
+        evidence, own = _sweep(evidence, own)
+    frequency = evidence.put(before, own)
+    # The strong devices say how large offsets are; false alarms have any.
+    strength = abs2(evidence.rows).sum(2)
+    spread = ((own.square() * strength).sum() / strength.sum().clamp_min(1e-20)).sqrt() * symbols
+    reach = min(3 * float(spread), REACH)
+    if reach > _HIDDEN and evidence.problem.capture.band is None:
+        frequency = torch.where(evidence.active, frequency, _sought(evidence, before, reach))
+    change = float((abs2(evidence.residual - start.residual) / evidence.noise).mean())
+    return Step(replace(corrections, frequency=frequency), evidence, change)
+
+
+def _sweep(evidence: Evidence, frequency: Tensor) -> tuple[Evidence, Tensor]:
+    """Each detected device's best offset [F, K], with its own signal put back and the antennas combined."""
+    rows, pilots, symbols = evidence.rows, evidence.pilots, evidence.problem.capture.pilot_length
+    weighted = rows * evidence.weights
+    strength = torch.linalg.vecdot(rows, weighted).real[:, None].clamp_min(1e-20)
+    tone = (pilots.conj() * (pilots + evidence.residual @ rows.mH / strength)).mT
+    tone, share = (each.unflatten(2, (symbols, -1)).sum(3) for each in (tone, abs2(pilots).mT))
+    trials = torch.linspace(-1, 1, 25).to(frequency) * min(REACH / symbols, _ALIASED)
+    step = trials[abs2((tone * turns(frequency, symbols)) @ turns(trials, symbols).mH).argmax(2)] - frequency
+    time = 2 * math.pi * symbol_times(symbols, tone)
+    for _ in range(2):
+        turned = tone * turns(-step, symbols)
+        size = turned.sum(2)
+        curvature = (share @ time.square() * abs2(size)).clamp_min(1e-20)
+        step = step + (((turned * time).sum(2) * size.conj()).imag / curvature).clamp(-0.1 / symbols, 0.1 / symbols)
+    size = (tone * turns(-step, symbols)).sum(2)[..., None]
+    turned = pilots * _per_sample(turns(step, symbols), evidence).mT
+    signal = turned @ (size * weighted) - pilots @ weighted
+    return replace(evidence.explained(signal), pilots=turned, rows=size * rows), frequency + step
+
+
+def _per_sample(values: Tensor, evidence: Evidence) -> Tensor:
+    """``values`` [..., T] repeated for each sample of a symbol."""
+    return values.repeat_interleave(evidence.residual.shape[1] // values.shape[-1], dim=-1)
+
+
+def _sought(evidence: Evidence, applied: Tensor, reach: float) -> Tensor:
+    """For every device, the offset [F, N] within ``reach`` cycles at which its pilot catches most of the residual."""
+    symbols = evidence.residual.shape[1]
+    count = math.ceil(reach / _COARSE)
+    trials = torch.arange(-count, count + 1).to(applied) * (_COARSE / symbols)
+    pilots = evidence.all_pilots * turns(-applied, symbols).mT
+    angular = evidence.whitened()
+    gram = angular @ angular.mH
+    caught = []
+    for turn in turns(trials, symbols):
+        caught.append(torch.linalg.vecdot(pilots, (gram * turn * turn.conj()[:, None]) @ pilots, dim=1).real)
+    return trials[torch.stack(caught).argmax(0)]

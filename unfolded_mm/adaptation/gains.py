@@ -1,0 +1,127 @@
+"""Antenna gains: the pattern over the array that, once divided out, leaves every channel sparse in angle."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.adaptation.corrections import Corrections
+from unfolded_mm.adaptation.evidence import Evidence, Step
+from unfolded_mm.adaptation.patterns import MOST_ROWS, irregular, leading, scrambled
+from unfolded_mm.adaptation.windows import Windows, window_index
+from unfolded_mm.system.grid import FourierGrid
+from unfolded_mm.system.planes import abs2, to_complex
+
+# Newton steps in the first round and in later ones.
+_FIRST, _LATER = 3, 2
+# Gains below these, against the median, are weak and dead.
+_WEAK, _DEAD = 0.5, 0.1
+# An antenna that follows its neighbours less than this, against the median, is weak too.
+_UNRELATED = 0.35
+# Phases are chained across gaps up to this wide, unless the turns between neighbours have a mean above _ALIGNED.
+_BRIDGED, _ALIGNED = 4, 0.7
+
+
+def shows(evidence: Evidence, corrections: Corrections) -> bool:
+    return irregular(evidence) or scrambled(evidence)
+
+
+def refined(evidence: Evidence, corrections: Corrections) -> Step:
+    array, (frames, symbols, _) = evidence.problem.capture.array, evidence.residual.shape
+    strength = ((abs2(evidence.unshrunk) * evidence.weights).mean(2) / evidence.noise[:, 0])[evidence.detected]
+    if len(strength) < 2:
+        return Step(corrections, evidence, 0.0)
+    best = strength.argsort(descending=True)[:MOST_ROWS]
+    # The bare matched filters are noisier, but no estimator has filled in their weak antennas.
+    matched = evidence.pilots.mH @ to_complex(evidence.problem.observation)
+    rows, matched = (evidence.at_the_adc(each)[evidence.detected][best] for each in (evidence.unshrunk, matched))
+    scale = abs2(rows).mean(1, keepdim=True).clamp_min(1e-30).rsqrt()
+    rows, matched = rows * scale, matched * scale
+    if (before := corrections.gains) is None:
+        gains = _fitted(rows, matched, _start(matched, array), array, _FIRST)
+        before = torch.ones_like(gains)
+    else:
+        gains = _fitted(rows, matched, before, array, _LATER)
+    if not gains.isfinite().all():
+        return Step(corrections, evidence, 0.0)
+    # A change that is smooth across the array leaves channels as sparse as they were.
+    moved = abs2(gains[1:] * before[:-1] - gains[:-1] * before[1:]).mean() / 2
+    return Step(replace(corrections, gains=gains), evidence, float(moved * strength.sum()) / (frames * symbols))
+
+
+def described(gains: Tensor, array: tuple[int, int]) -> str:
+    alive = gains != 0
+    # A phase that grows evenly along the array only turns it, so it is no error.
+    grid = FourierGrid(array, 16 if min(array) == 1 else 8)
+    spectrum = grid.analyse(torch.sgn(gains))
+    plane = grid.synthesise(spectrum * (spectrum.abs() == spectrum.abs().max()))
+    phase = math.degrees(float((gains * plane.conj()).angle()[alive].square().mean().sqrt()))
+    size = float((20 * gains[alive].abs().log10()).std(correction=0))
+    dead = " ".join(map(str, (~alive).nonzero()[:, 0].tolist()))
+    errors = f"{size:.1f} dB rms and " + ("random phases" if phase > 70 else f"{phase:.0f} degrees rms")
+    return f"antenna gains that differ by {errors}" + (f", with dead antennas ({dead})" if dead else "")
+
+
+def _start(rows: Tensor, array: tuple[int, int]) -> Tensor:
+    """Sizes from the antennas' powers, and zero for an antenna that does not follow its neighbours.
+
+    At 1 bit, that is all that shows a dead one.
+    """
+    phases = _chained_phases(rows.unflatten(1, array))
+    rows = rows * phases.conj()
+    predicted, precision = Windows(rows, window_index(array, rows.device)).predicted()
+    agreement = torch.linalg.vecdot(predicted * precision, rows, dim=0).abs()
+    agreement /= ((abs2(predicted) * precision).sum(0) * (abs2(rows) * precision).sum(0)).sqrt().clamp_min(1e-30)
+    typical = agreement.median()
+    related = (agreement > _UNRELATED * typical) | (typical < 4 / len(rows) ** 0.5)
+    return phases * abs2(rows).mean(0).sqrt() * related
+
+
+def _chained_phases(panel: Tensor) -> Tensor:
+    """Phases [M] from channels [n, rows, columns], or ones if those are about right."""
+    links, aligned = {}, True
+    for axis, stride in ((2, 1), (1, panel.shape[2])):
+        length = panel.shape[axis]
+        for lag in range(1, min(_BRIDGED, length - 1) + 1):
+            turns = panel.narrow(axis, lag, length - lag) * panel.narrow(axis, 0, length - lag).conj()
+            if lag == 1:
+                # h[m + 1] conj(h[m]) is the device's own turn times the antennas', so the matrix has rank one.
+                pattern = leading(turns.flatten(1))
+                own = torch.sgn(turns.flatten(1) @ pattern.conj() * pattern.sum())
+                aligned &= bool(pattern.sum().abs() > _ALIGNED * pattern.abs().sum())
+            link = torch.zeros_like(panel[:1])
+            link.narrow(axis, lag, length - lag).copy_(torch.tensordot(own.conj() ** lag, turns, 1) / lag**2)
+            links[lag * stride] = link.flatten().tolist()
+    phases = [1 + 0j] * panel[0].numel()
+    # Each antenna follows several before it, so that a dead one does not break the chain.
+    for antenna in range(0 if aligned else len(phases)):
+        total = sum(link[antenna] * phases[antenna - back] for back, link in links.items() if back <= antenna)
+        phases[antenna] = total / abs(total) if total else 1
+    return panel.new_tensor(phases)
+
+
+def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, array: tuple[int, int], steps: int) -> Tensor:
+    """Newton steps on d^H A d - sum log |d|^2 for d = 1 / ``gains``, with A as ``Windows`` has it.
+
+    Dividing by the gain of a weak antenna would only raise its noise. Its neighbours' prediction stands in for it,
+    and its gain is the regression of ``matched`` on that.
+    """
+    index = window_index(array, rows.device)
+    weak = abs2(gains) <= _WEAK**2 * abs2(gains).median()
+    filled = torch.where(weak, 0, rows / gains)
+    for count in range(steps):
+        for _ in range((1 if count else 3) * bool(weak.any())):
+            filled = torch.where(weak, Windows(filled, index).predicted()[0], filled)
+        windows = Windows(filled, index)
+        form = windows.form()
+        slope = windows.count - form.sum(1)
+        size = torch.linalg.solve_ex(form + windows.count.diag(), slope).result.real
+        phase = torch.linalg.solve_ex(form, slope).result.imag
+        step = torch.complex(size.clamp(-0.5, 0.5), phase).exp()
+        filled, gains = filled * step, gains / step
+    energy = abs2(filled).sum(0).clamp_min(1e-30)
+    regression = torch.linalg.vecdot(filled, matched, dim=0) / energy
+    alive = abs2(regression) > (6 * abs2(matched).mean(0) / energy).maximum(_DEAD**2 * abs2(regression).median())
+    gains = torch.where(weak, alive * regression / (regression / gains)[~weak].real.median(), gains)
+    return gains / abs2(gains)[gains != 0].mean().sqrt()

@@ -1,0 +1,81 @@
+"""Whether channels share a pattern over the array that a perfect one would not give them."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from unfolded_mm.adaptation.evidence import Evidence
+from unfolded_mm.system.planes import abs2
+
+MOST_ROWS = 256
+# In deviations of what chance gives, over at least _FEWEST_PLACES places along the array.
+_SIGNIFICANT, _FEWEST_PLACES = 8.0, 4
+# A pattern of turns counts if it has this many times the power that chance gives, and a mean below _SCRAMBLED.
+_CLEAR, _SCRAMBLED = 1.5, 0.4
+# A device with this share of a frame's power leaves its own pattern in the others' rows, by way of the ADC.
+_DOMINANT = 0.3
+
+
+def irregular(evidence: Evidence) -> bool:
+    """On a perfect array the step in power to the next antenna, and the bend in phase over three, have the same mean
+    everywhere. This asks whether their departures from it are alike from device to device.
+    """
+    rows, pairs, leak = _independent_rows(evidence)
+    for lines in _lines(rows, evidence) if pairs.any() else ():
+        power = abs2(lines)
+        level = power[..., 1:] + power[..., :-1] + 1e-20
+        turn = lines[..., 1:] * lines[..., :-1].conj() / level
+        for feature in (power.diff() / level, turn[..., 1:] * turn[..., :-1].conj()):
+            feature = feature.flatten(1) - feature.flatten(1).mean(1, keepdim=True)
+            feature = torch.view_as_real(feature).flatten(1) if feature.is_complex() else feature
+            if feature.shape[1] >= _FEWEST_PLACES:
+                feature = feature / (torch.linalg.vector_norm(feature, dim=1, keepdim=True) + 0.01)
+                likeness = ((pairs.to(feature) @ feature) * feature).sum() - leak
+                if likeness > _SIGNIFICANT * (2 * pairs.sum() / feature.shape[1]) ** 0.5:
+                    return True
+    return False
+
+
+def scrambled(evidence: Evidence) -> bool:
+    """Whether the phases are as good as random. That shows in far noisier rows than small errors do."""
+    rows, pairs, leak = _independent_rows(evidence)
+    for lines in _lines(rows, evidence) if pairs.any() else ():
+        turns = torch.sgn(lines[..., 1:] * lines[..., :-1].conj()).flatten(1)
+        pattern, (count, places) = leading(turns), turns.shape
+        chance = (count**0.5 + places**0.5) ** 2 + places * leak / count
+        if abs2(turns @ pattern.conj()).sum() > _CLEAR * chance and pattern.sum().abs() < _SCRAMBLED * places**0.5:
+            return True
+    return False
+
+
+def leading(matrix: Tensor) -> Tensor:
+    """The unit row vector that the rows of ``matrix`` have most in common, by the power method."""
+    vector = matrix[0] + matrix.mean(0)
+    for _ in range(12):
+        vector = normalize((matrix @ vector.conj()).conj() @ matrix, dim=0, eps=1e-30)
+    return vector
+
+
+def _lines(rows: Tensor, evidence: Evidence) -> list[Tensor]:
+    """``rows`` along each side of the array, [n, lines, antennas]."""
+    panel = rows.unflatten(1, evidence.problem.capture.array)
+    return [lines for lines in (panel, panel.mT) if lines.shape[-1] > 1]
+
+
+def _independent_rows(evidence: Evidence) -> tuple[Tensor, Tensor, float]:
+    """Rows [n, M] at the ADCs, the pairs [n, n] that may be compared, and how alike those are in all by leakage."""
+    strength = abs2(evidence.unshrunk).sum(2)
+    usable = evidence.detected
+    if len(usable) < 4:
+        usable = usable & (strength.amax(1, keepdim=True) < _DOMINANT * strength.sum(1, keepdim=True))
+    frames, places = usable.nonzero()[:: -(-int(usable.sum()) // MOST_ROWS) or 1].unbind(1)
+    rows, devices = evidence.at_the_adc(evidence.unshrunk[frames, places]), evidence.devices[frames, places]
+    # A device may keep its channel from frame to frame, and a frame's devices leak into each other's rows.
+    pairs = devices != devices[:, None]
+    apart = pairs & (frames != frames[:, None])
+    if apart.sum() >= 0.7 * pairs.sum():
+        return rows, apart, 0.0
+    rows = normalize(rows, dim=1, eps=1e-30)
+    values, vectors = torch.linalg.eigh(rows @ rows.mH)
+    rows = normalize((vectors * (values.relu() + 0.1).rsqrt()) @ vectors.mH @ rows, dim=1, eps=1e-30)
+    return rows, pairs, max(float(abs2(rows @ rows.mH).sum()) - len(rows), 0)
