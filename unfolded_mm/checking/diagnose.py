@@ -83,9 +83,12 @@ def _stand_out(values: np.ndarray, least: float) -> np.ndarray:
 
 def _causes(evidence: Evidence, name: str, left: np.ndarray, active: np.ndarray) -> Diagnosis:
     """Each test takes for granted what those before it have checked, so the first cause found is the one named."""
-    for test in (misread_pilots, wrong_occupancy):
-        if fault := test(evidence):
-            return Diagnosis((fault,), True)
+    if fault := misread_pilots(evidence):
+        return Diagnosis((fault,), True)
+    if not evidence.gaussian:
+        return Diagnosis()
+    if fault := wrong_occupancy(evidence):
+        return Diagnosis((fault,), True)
     if fault := foreign_signal(evidence):
         return Diagnosis((fault,), False)
     fault = wrong_gains(evidence) or wrong_noise(evidence) or failed_estimator(evidence, name, left, active)

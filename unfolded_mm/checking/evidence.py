@@ -24,12 +24,16 @@ from unfolded_mm.system.planes import abs2, to_planes
 SIGMAS = 3.0
 # Pilots that were not sent seldom match better than this.
 MATCHED = 1.0
+# The load up to which the search finds the active devices.
+UNCROWDED = 0.55
 # An input_power within this of the measured one, as a natural logarithm, is right.
 _CLOSE_POWER = 0.35
 # The share of active devices may be this many times activity_ratio.
 _BUSY = 2.5
 # Cells show a power within this factor of the outer threshold's square.
 _IN_RANGE = 1e3
+# The kurtosis of a pilot's samples: 1 at constant power, and 2 if they are Gaussian.
+_BURSTY = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +69,19 @@ class Evidence:
     @cached_property
     def fits(self) -> list[Refit]:
         return [search(self.design, frame) for frame in range(self.capture.frames)]
+
+    @property
+    def load(self) -> float:
+        """The columns that active devices take of each row, in busy frames."""
+        expected = self.capture.activity_ratio * self.capture.devices
+        return (expected + 2 * math.sqrt(expected / self.capture.frames)) * (self.design.taps + 1) / 2 / self.design.rows
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the powers can be trusted. Pilots that come in bursts overload an ADC set for their mean power."""
+        capture, pilots = self.capture, self.capture.framed_pilots[0]
+        power = abs2(pilots if capture.band is None else capture.band.to_samples(pilots)).flatten(1).double()
+        return capture.cells is None or float((power.square().mean(1) / power.mean(1).square()).nanmedian()) < _BURSTY
 
     @cached_property
     def match(self) -> float:

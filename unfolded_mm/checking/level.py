@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from unfolded_mm.checking.refit import Refit
 
 # Until the devices show otherwise, fading is taken to spread them by this much, with the weight of this many.
 _FADING_DB, _FADING_WEIGHT = 4.0, 3
-_SLACK_DB = 0.5
+_FEWEST_FOR_SLOPE = 6
+_SLACK_DB, _MOST_SPREAD_DB = 0.5, 9.0
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,14 @@ class Level:
         # If much of the signal is left, only the strongest devices were found.
         choice = np.array([8 * max(fit.noise - 1, 0) / max(fit.total, 1) for fit in fits])
         variance = _variance(ratio - ratio.mean())
-        raised = np.mean(5 / margin[used].clip(0.5) ** 2 + choice[frame]) + min(0.04 * variance, 3)
+        censored = _censored(_db(clear[used] / predicted[used]), min(1.8 * math.sqrt(variance), _MOST_SPREAD_DB))
+        raised = np.mean(np.maximum(4 / margin[used].clip(0.5) ** 2, censored) + choice[frame])
         return cls(
             float(np.median(ratio)),
             float(ratio.max() + _db(np.mean(10 ** ((ratio - ratio.max()) / 10)))),
             # One device may have the same error in every frame, so only distinct ones count as evidence.
-            math.sqrt(variance / distinct),
+            # With few of them the variance is itself unsure.
+            math.sqrt(variance / distinct) * (1 + 1.5 / distinct),
             float(_SLACK_DB + squeeze[frame].mean()),
             float(_SLACK_DB + raised),
             *_slope(ratio, _db(predicted[used]), frame, distinct),
@@ -79,11 +83,19 @@ class Level:
         return abs(self.slope) > 0.25 + sigmas * self.slope_error
 
 
+def _censored(limit: np.ndarray, spread: float) -> np.ndarray:
+    """The median of the part above ``limit`` of a zero-mean Gaussian. What is seen is narrower than its ``spread``."""
+    above = torch.special.ndtr(torch.from_numpy(-limit / spread).clamp_min(-1.5))
+    return np.asarray(-spread * torch.special.ndtri(above / 2).numpy())
+
+
 def _slope(ratio: np.ndarray, predicted: np.ndarray, frame: np.ndarray, distinct: int) -> tuple[float, float]:
     """By least squares within frames, because each has a unit of its own; and its standard error."""
     spread = predicted - (np.bincount(frame, predicted) / np.bincount(frame).clip(1))[frame]
     leverage = float(spread @ spread) + 1e-6
     slope = float(ratio @ spread) / leverage
+    if distinct < _FEWEST_FOR_SLOPE:
+        return slope, math.inf
     return slope, math.sqrt(_variance(ratio - ratio.mean() - slope * spread) / leverage * len(ratio) / distinct)
 
 

@@ -11,6 +11,9 @@ from unfolded_mm.checking.refit import Refit, stands_out
 
 # A noise_var within this factor of the truth is right.
 _CLOSE = 1.2
+# Thermal noise under this share of the whole can be seen to be more, but not to be less.
+_MEASURABLE = 0.1
+# With OFDM, the most of a device's energy that the search may leave.
 _MISSED_TAPS = 0.2
 
 
@@ -28,8 +31,10 @@ class Noise:
         bounds = []
         for fit, unseen in zip(fits, hidden, strict=True):
             least, most = distortion(fit)
-            chance = math.exp(3 / math.sqrt(fit.freedom * fit.residual.shape[1]))
+            chance = math.exp(3.5 / math.sqrt(len(fits) * fit.freedom * fit.residual.shape[1]))
             thermal = fit.noise - (1 - fit.thermal), fit.noise / chance - most - unseen, fit.noise * chance - least
+            if fit.thermal < _MEASURABLE:
+                thermal = *thermal[:2], max(thermal[2], fit.thermal)
             bounds.append([max(value / fit.thermal, 0) for value in thermal])
         values, lows, highs = zip(*bounds, strict=True)
         return cls(statistics.median(values), statistics.median_low(lows), statistics.median_high(highs))
@@ -43,7 +48,7 @@ def distortion(fit: Refit) -> tuple[float, float]:
     share = 1 - fit.thermal
     # Strong antennas overload the ADC, and the finer it is the more that counts.
     overload = (fit.dominance + fit.unevenness) * (0.5 + 0.05 * min(share * fit.total, 400))
-    return share * (0.95 - 1.6 * fit.dominance), share * (1.05 + overload)
+    return share * (0.95 - 1.5 * fit.dominance - 0.5 * max(fit.unevenness - fit.dominance, 0)), share * (1.05 + overload)
 
 
 def hidden(fit: Refit, activity: float, noise: float, level: float = 1.0) -> float:

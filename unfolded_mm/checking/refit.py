@@ -55,7 +55,9 @@ class Refit:
         """The least power that neither noise nor an ADC's distortion would give a silent device."""
         chance = stands_out(self.residual.shape[1], len(self.snr)) - 1
         error = float(np.median(self.error)) if len(self.error) else self.noise
-        return max(2 * chance, 1) * error + 12 * (1 - self.thermal) * self.dominance
+        # What a device's own taps cannot hold, as from a late path, is taken up by those of others.
+        leak = 0.03 * self.power.max(initial=0) * (self.taps > 1)
+        return float(max(2 * chance, 1) * error + 12 * (1 - self.thermal) * self.dominance + leak)
 
 
 def refit(design: Design, frame: int, taken: Tensor) -> Refit:

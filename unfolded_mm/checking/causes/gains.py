@@ -36,7 +36,7 @@ def _readings(evidence: Evidence, level: Level) -> Iterator[tuple[np.ndarray, st
     if cause := unscaled_pilots(evidence):
         yield np.full_like(gains, 1 / _pilot_power(evidence)), cause
     # With equal gains, one of these would fit a small error by chance.
-    if abs(level.slope) > SIGMAS / 2 * level.slope_error or abs(level.centre) > 10:
+    if abs(level.slope) > SIGMAS / 2 * level.slope_error or abs(level.centre) > 15:
         if np.median(gains) > 3 and gains.max() < 300:
             yield 10 ** (-gains / 10) / gains, "as if g were a loss in dB: give 10^(-g / 10)"
             yield 10 ** (gains / 10) / gains, "as if g were in dB: give 10^(g / 10)"

@@ -6,6 +6,9 @@ from unfolded_mm.checking.causes.words import above
 from unfolded_mm.checking.evidence import SIGMAS, Evidence
 from unfolded_mm.system.planes import abs2
 
+# Neither fading nor the load of a frame moves a power this far.
+_FAR_DB = 8.0
+
 
 def wrong_occupancy(evidence: Evidence) -> str | None:
     """The samples contradict input_power. The devices' powers say which of the two is wrong."""
@@ -14,18 +17,25 @@ def wrong_occupancy(evidence: Evidence) -> str | None:
     capture, level, db = evidence.capture, evidence.level, 10 * math.log10(evidence.occupancy)
     source = "R has" if capture.cells is None else "the cells' occupancy and the thresholds show"
     finding = f"{source} a power {above(db)} input_power"
-    if "g" in evidence.guessed and evidence.noise.allows(1) == evidence.noise.allows(evidence.occupancy):
-        return f"{finding}: give {scale_of(evidence)} and input_power in the units of Y, or leave input_power out"
+    # Whether the signal is as g states, and whether it is off by as much as the samples are.
     if level is not None:
-        stated_is_wrong = abs(level.centre) < abs(db) / 2
+        as_stated, moved = not level.differs(1), not level.differs(1, db)
+        if as_stated == moved and abs(db) > _FAR_DB:
+            as_stated, moved = (near := abs(level.centre) < abs(db) / 2), not near
         db = level.centre if level.differs(SIGMAS, db) else db
     elif "g" in evidence.guessed:
-        stated_is_wrong = evidence.noise.allows(1)
+        as_stated, moved = evidence.noise.allows(1), evidence.noise.allows(evidence.occupancy)
     else:
-        stated_is_wrong = abs(10 * float((capture.input_power / capture.expected_power()).log10().mean())) < abs(db) / 2
-    if stated_is_wrong:
+        excess = 10 * float((capture.input_power / capture.expected_power()).log10().mean())
+        as_stated, moved = abs(excess) < _FAR_DB, abs(excess - db) < _FAR_DB
+
+    if as_stated and not moved:
         return f"{finding}: give input_power as the mean |Y|^2 of both parts together, or leave it out"
-    return in_deviations(evidence) or other_units(evidence, db)
+    if fault := in_deviations(evidence):
+        return fault
+    if moved and not as_stated:
+        return other_units(evidence, db)
+    return f"{finding}: give {scale_of(evidence)} in the units of Y, and input_power as its mean |Y|^2"
 
 
 def wrong_units(evidence: Evidence, db: float) -> str | None:
@@ -40,7 +50,7 @@ def wrong_units(evidence: Evidence, db: float) -> str | None:
         return None
     # Levels in the units of Y bear witness against the thresholds.
     levels_db = 10 * math.log10(float((abs2(capture.samples).double().mean((1, 2)) / capture.input_power).median()))
-    if abs(levels_db + db) < 4 and abs(db) > 8:
+    if abs(levels_db + db) < 4 and abs(db) > _FAR_DB:
         return in_deviations(evidence) or other_units(evidence, db)
     return in_deviations(evidence)
 
