@@ -151,9 +151,10 @@ def _name(estimator: nn.Module) -> str:
 
 def _check_result(result: Estimate, capture: Capture, name: str) -> None:
     flags = (capture.frames, capture.devices)
-    expected = (capture.frames, capture.antennas, capture.devices), flags, flags
+    expected = capture.channel_shape, flags, flags
     if not isinstance(result, Estimate) or (result.channels.shape, result.active.shape, result.llr.shape) != expected:
-        raise InputError(f"{name} must return an Estimate with channels [F, M, N], and active and llr [F, N]")
+        axes = "F, M, N" if capture.band is None else "F, M, N, P"
+        raise InputError(f"{name} must return an Estimate with channels [{axes}], and active and llr [F, N]")
     if result.active.dtype != torch.bool:
         raise InputError(f"{name} returned active as {result.active.dtype}: return booleans")
     if not result.llr.is_meta and not (result.channels.sum().isfinite() and result.llr.isfinite().all()):

@@ -90,3 +90,52 @@ def test_errors_in_power_about_a_right_median_are_no_fault():
     samples = values["R"] + (channels - values["H"]) @ values["D"]
     capture = um.Capture(samples, values["D"], values["g"], values["noise_var"], H=channels)
     assert not diagnose(capture, truth(capture), measure(capture, truth(capture))).faults
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"phase_error_deg": "random", "gain_error_db": 2, "dead_antennas": 3, "dc_offset_db": -8},
+        {"noise_spread_db": 4, "bits": None},
+        {"fine_antennas": 4, "bits": 2},
+        {"fine_antennas": 4, "fine_bits": 5, "bits": 1},
+    ],
+    ids=str,
+)
+def test_a_stated_receiver_is_part_of_the_model(changes):
+    capture = small(antennas=48, pilot_length=48, activity=0.2, receiver_known=True, **changes)
+    result = truth(capture)
+    measured = measure(capture, result)
+    assert measured.fit.numpy() == pytest.approx(1, abs=0.15)
+    assert not diagnose(capture, result, measured, guessed=frozenset({"noise_var"})).faults
+    louder = capture.updated(g=10 * capture.g)
+    (fault,) = diagnose(louder, result, measure(louder, result)).faults
+    assert "dB below what g and D predict" in fault
+
+
+def test_pilots_and_gains_that_change_between_frames():
+    parts = [small(1, seed, bits=None, power_control="fractional") for seed in range(3)]
+    R, H = (torch.cat([getattr(part, key) for part in parts]) for key in "RH")
+    D, g = (torch.stack([getattr(part, key) for part in parts]) for key in "Dg")
+    capture = um.Capture(R, D, g, parts[0].noise_var, H=H)
+    assert measure(capture, truth(capture)).fit.numpy() == pytest.approx(1, abs=0.15)
+    D[2, 7] = D[2, 4]
+    assert "devices 4 and 7" in measure(capture.updated(D=D), truth(capture)).shared
+
+
+@pytest.mark.parametrize("changes", [{}, {"fft_size": 32, "bits": None}, {"frequency_domain": True}], ids=str)
+def test_ofdm(changes):
+    capture = small(2, pilot_length=4, subcarriers=24, **changes)
+    assert measure(capture, truth(capture)).fit.numpy() == pytest.approx(1, abs=0.15)
+    assert not um.estimate(capture, "mm").faults
+
+    def fault(**wrong):
+        wrong = um.Capture(**arrays_of(capture) | capture_keys | wrong)
+        (only,) = diagnose(wrong, truth(capture), measure(wrong, truth(capture))).faults
+        return only
+
+    capture_keys = {key: getattr(capture, key) for key in ("subcarrier_spacing", "subcarriers", "frequency_domain")}
+    assert fault(D=capture.D.conj()).endswith("conjugate D")
+    assert fault(R=capture.R.conj()).endswith("mend R")
+    assert "fftshift" in fault(D=capture.D.roll(12, -1))
+    assert "unit norm" in fault(D=capture.D / capture.D[0].norm())

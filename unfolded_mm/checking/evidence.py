@@ -74,7 +74,9 @@ class Evidence:
     def load(self) -> float:
         """The columns that active devices take of each row, in busy frames."""
         expected = self.capture.activity_ratio * self.capture.devices
-        return (expected + 2 * math.sqrt(expected / self.capture.frames)) * (self.design.taps + 1) / 2 / self.design.rows
+        return (
+            (expected + 2 * math.sqrt(expected / self.capture.frames)) * (self.design.taps + 1) / 2 / self.design.rows
+        )
 
     @property
     def gaussian(self) -> bool:

@@ -90,11 +90,11 @@ def _shared_symptoms(frames: Frames, fit: np.ndarray, powers: np.ndarray, active
     """What the first frames say of the noise and the gains. ``powers`` [F, N] are those of the estimated channels."""
     if not active.any():
         return {"silence"}
-    usual = _USUAL_FIT[0] < statistics.median(fit) < _USUAL_FIT[1]
-    if usual and _powers_are_usual(frames, powers, active):
-        return set()
+    middle, off = statistics.median(fit), _power_offset(frames, powers, active)
     if frames.capture.band is not None:
-        return {"level" if usual else "noise"}
+        return {name for name, odd in (("noise", middle < 1 / _POOR_FIT), ("level", off > 1.5 * _USUAL_DB)) if odd}
+    if _USUAL_FIT[0] < middle < _USUAL_FIT[1] and off < _USUAL_DB:
+        return set()
 
     # Shrinkage moves both, so look again with a least-squares fit of the detected devices.
     design, activity, fits = Design.of(frames), frames.capture.activity_ratio, []
@@ -109,12 +109,12 @@ def _shared_symptoms(frames: Frames, fit: np.ndarray, powers: np.ndarray, active
     return symptoms | ({"level"} if level.differs(_SIGMAS) or level.tilted(_SIGMAS) else set())
 
 
-def _powers_are_usual(frames: Frames, powers: np.ndarray, active: np.ndarray) -> bool:
-    """Whether the detected channels have a power near 1, and no trend with g."""
+def _power_offset(frames: Frames, powers: np.ndarray, active: np.ndarray) -> float:
+    """How far in dB the detected channels' power is from 1, in the median or by a trend with g."""
     db, gains = (10 * np.log10(values[active] + 1e-30) for values in (powers, frames.gains.numpy(force=True)))
     gains -= gains.sum() / len(gains)
     trend = db @ gains / math.sqrt(len(gains) * (gains @ gains + len(gains)))
-    return bool(abs(statistics.median(db.tolist())) < _USUAL_DB and abs(trend) < _USUAL_DB)
+    return float(max(abs(statistics.median(db.tolist())), abs(trend)))
 
 
 def _blank(samples: Tensor) -> np.ndarray:

@@ -1,13 +1,15 @@
 """Noise of another power than noise_var."""
 
 from unfolded_mm.checking.causes.gains import unscaled_pilots
-from unfolded_mm.checking.evidence import Evidence
+from unfolded_mm.checking.evidence import UNCROWDED, Evidence
 
 
 def wrong_noise(evidence: Evidence) -> str | None:
     noise, capture = evidence.noise, evidence.capture
     # Signals that no pilot explains also raise the residual, but do not leave it white.
     if "noise_var" in evidence.guessed or noise.allows(1) or (noise.low > 1 and not evidence.white):
+        return None
+    if noise.low > 1 and "g" in evidence.guessed and evidence.load > UNCROWDED:
         return None
     stated = evidence.stated_noise
     if "input_power" in evidence.guessed:

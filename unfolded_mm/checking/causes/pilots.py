@@ -6,15 +6,13 @@ from dataclasses import replace
 from torch import Tensor
 
 from unfolded_mm.checking.design import Design
-from unfolded_mm.checking.evidence import MATCHED, Evidence
+from unfolded_mm.checking.evidence import MATCHED, UNCROWDED, Evidence
 from unfolded_mm.checking.pursuit import match
 
 # Another reading must beat the stated one by this factor and this margin, and a match this good needs no rival.
 _FACTOR, _MARGIN, _SURE = 3.0, 3.0, 25.0
 # Signal that no pilot explains is reported from this many times the noise that the model allows.
 _FOREIGN = 1.5
-# Active devices per pilot symbol, up to which the search finds them.
-_UNCROWDED = 0.55
 
 
 def misread_pilots(evidence: Evidence) -> str | None:
@@ -34,17 +32,13 @@ def foreign_signal(evidence: Evidence) -> str | None:
         return None
     capture = evidence.capture
     # In a crowd no pilot stands out, even if it was sent.
-    expected = capture.activity_ratio * capture.devices
-    load = (expected + 2 * (expected / capture.frames) ** 0.5) * (evidence.design.taps + 1) / 2 / evidence.design.rows
-    if (
-        load < (2 * _UNCROWDED if capture.frames > 2 and capture.antennas >= 32 else _UNCROWDED)
-        and evidence.match < MATCHED / 3
-    ):
+    most = UNCROWDED * (2 if capture.frames > 2 and capture.antennas >= 32 else 1)
+    if evidence.load < most and evidence.match < MATCHED / 3:
         return (
             "the fit is bad, and its cause unexplained: no pilot matches the signals in R. Check that D is this "
             "cell's, with its symbols in order and aligned with R, and that activity_ratio is not far too low"
         )
-    if load < _UNCROWDED and evidence.foreign > _FOREIGN:
+    if evidence.load < UNCROWDED and evidence.foreign > _FOREIGN:
         return (
             "the fit is bad, and its cause unexplained: R holds signals beyond those of the pilots. Look for devices "
             "that D or g leaves out, interference, offsets in frequency or DC, and clipping"
