@@ -16,7 +16,7 @@ trained: {}
 
 # Scenario keys and their values, as in "+sweep.snr_db=[0,10,20]". The first key is the x axis of the figures.
 sweep: {}
-# Or named points, each with its changes to the scenario.
+# Or named points, each with its changes to the scenario. A scenario key on the command line overrides a preset's.
 points: {}
 
 # quick or full: which size of an experiment to run.

@@ -71,6 +71,10 @@ def test_runs_that_start_in_one_second_get_a_folder_each(monkeypatch):
 def test_a_multirun_reports_its_own_points_and_tells_them_apart():
     evaluate(*FEW, "seed=7")
     assert [row["point"] for row in evaluate("-m", *FEW, "seed=0,1")] == ["seed=0", "seed=1"]
+    before = contents("out").items()
+    with pytest.raises(SystemExit, match="2"):
+        evaluate("-m", *FEW, "scenario.bits=12")
+    assert all(path.read_bytes() == data for path, data in before if path.suffix in (".yaml", ".csv"))
 
 
 @pytest.mark.parametrize("error, code", [(OSError(28, "No space left on device"), "2"), (ZeroDivisionError(), "1")])

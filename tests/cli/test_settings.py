@@ -38,6 +38,15 @@ def test_the_later_of_a_sweep_and_a_scenario_key_wins():
     assert column(evaluate(*preset, *FEW), "pilot_length") == ["8", "9"]
 
 
+def test_files_set_the_subcarriers():
+    np.savez("d.npz", D=np.exp(1j * np.arange(20 * 3 * 4).reshape(20, 3, 4) ** 2))
+    np.save("h.npy", np.exp(1j * np.arange(20 * 6 * 4).reshape(20, 6, 4) ** 2))
+    channels = "channel_file={path:h.npy,antenna_axis:1,subcarrier_axis:2}"
+    for file, shape in (("scenario.pilots=d.npz", (1, 128, 3, 4)), (channels, (1, 6, 100, 4))):
+        main(["simulate", "-o", "c.npz", "frames=1", file])
+        assert np.load("c.npz")["R"].shape == shape
+
+
 def test_bits_are_those_that_ran():
     own = "{quantiser:custom,thresholds:[0],levels:[-1,1]}"
     table = evaluate(*FEW, f"+points={{none:{{quantiser:none}},sign:{own},plain:{{}}}}")

@@ -200,6 +200,13 @@ def test_bad_settings(override, cause):
         train(config(*SHORT, *override.split()), Path("run"))
 
 
+def test_ranks_that_slurm_did_not_start_are_refused(monkeypatch):
+    for name, value in {"NTASKS": "1", "JOB_NAME": "train", "PROCID": "0", "LOCALID": "0", "NODEID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    with pytest.raises(um.InputError, match="asks for 2 processes, but the job has 1"):
+        train(config(*SHORT, "trainer.devices=2"), Path("run"))
+
+
 @pytest.mark.parametrize("name", ["unfolded", "unfolded_plus"])
 def test_presets_describe_the_shipped_models(name):
     model = config(f"preset={name}")["model"]

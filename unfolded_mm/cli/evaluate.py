@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 
 from unfolded_mm.cli.config import given_settings, plain, run_folder, run_under_hydra
 from unfolded_mm.cli.errors import clean_exit
-from unfolded_mm.cli.folder import PLANS, record_config
+from unfolded_mm.cli.folder import PLANS, forget_plans, record_config
 from unfolded_mm.cli.text import board_hint, table
 from unfolded_mm.errors import InputError, check_choice, check_integer
 from unfolded_mm.io.atomic import write_whole
@@ -86,8 +86,7 @@ def _sweep(composed: DictConfig, folder: Path, job: int | None = None) -> list["
             sweep.add(label, weights)
     record_config(composed)
     if job is None and config["shards"] == 1:
-        for plan in folder.glob(f"{PLANS}/*"):
-            plan.unlink()
+        forget_plans(folder)
     else:
         part = f"shard-{config['shard']}" if job is None else f"job-{job}"
         write_whole(folder / PLANS / f"{part}.txt", "\n".join(map(identity, sweep.records())).encode())

@@ -16,7 +16,7 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.io.atomic import write_whole, writing
 from unfolded_mm.io.lock import sharing
 
-# Where each job of a multirun lists the points that its sweep asks for.
+# Where each shard, and each job of a multirun, lists the points that its sweep asks for.
 PLANS = ".plans"
 # The launcher's locks. Hydra makes the callback and sends it to the jobs, so that cannot hold them itself.
 _held = ExitStack()
@@ -51,8 +51,13 @@ class Guard(Callback):
         with clean_exit():
             folder = _choose_folder(config, "sweep", "run")
             _held.enter_context(sharing(folder, "launcher"))
-            for plan in folder.glob(f"{PLANS}/*"):
-                plan.unlink()
+            _held.enter_context(_kept_if_refused(folder / "multirun.yaml"))
+            forget_plans(folder)
+
+
+def forget_plans(folder: Path) -> None:
+    for plan in folder.glob(f"{PLANS}/*"):
+        plan.unlink()
 
 
 def is_later_rank() -> bool:
@@ -69,6 +74,17 @@ def record_config(config: DictConfig, *, replace: bool = True) -> None:
     for name, contents in {"config": config, "hydra": whole, "overrides": hydra.overrides.task}.items():
         if not (path := Path(hydra.runtime.output_dir, records, f"{name}.yaml")).exists() or replace:
             write_whole(path, OmegaConf.to_yaml(contents).encode())
+
+
+@contextmanager
+def _kept_if_refused(record: Path) -> Iterator[None]:
+    earlier = record.read_bytes() if record.exists() else None
+    try:
+        yield
+    except InputError:
+        if earlier is not None:
+            write_whole(record, earlier)
+        raise
 
 
 def _choose_folder(config: DictConfig, mode: str, other: str) -> Path:

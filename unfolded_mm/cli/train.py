@@ -18,11 +18,13 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _task(config: DictConfig) -> None:
     folder = run_folder()
-    with nullcontext() if is_later_rank() else locked(folder):
+    # Tasks that each train alone are rivals for the folder, whatever their rank.
+    helping = is_later_rank() and (config.trainer.devices != 1 or config.trainer.get("num_nodes", 1) != 1)
+    with nullcontext() if helping else locked(folder):
         from unfolded_mm.training.run import Training
 
         training = Training(plain(config), folder)
-        if not is_later_rank():
+        if not helping:
             record_config(config)
         report = training.run()
     if report is not None:

@@ -12,6 +12,7 @@ AXIS_TITLES = {
     "devices": "devices N",
     "activity": "activity ratio",
     "power_control": "power control (0 none, 1 full)",
+    "subcarriers": "subcarriers P",
 }
 _FORMS = {"pilot_length": "T={}", "antennas": "M={}", "devices": "N={}", "snr_db": "{} dB", "channel": "{}"}
 _UNITS = {"db": "dB", "deg": "degrees", "hz": "Hz", "m": "m", "s": "s"}

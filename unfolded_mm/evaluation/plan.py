@@ -38,7 +38,8 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
 
     def point(changes: dict[str, Any]) -> Point:
         scenario = source.scenario(base | changes, {*asked, *changes})
-        ran = {key: getattr(scenario, key) for key in ("antennas", "array_rows", "devices", "pilot_length", "bits")}
+        # A file may have set any of the sizes.
+        ran = {key: value for key, value in vars(scenario).items() if isinstance(value, int | None)}
         ran |= {} if isinstance(scenario.channel, str) else {"channel": "file"}
         return Point(None, changes, base | changes | ran, scenario)
 

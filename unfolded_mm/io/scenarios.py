@@ -16,6 +16,9 @@ from unfolded_mm.io.variables import open_variables
 from unfolded_mm.settings import build
 from unfolded_mm.simulation.scenario import Scenario
 
+_WITHOUT_DELAYS = ("clusters", "rayleigh", "rician", "irregular")
+_PILOT_AXES = ("devices", "pilot_length", "subcarriers")
+
 
 class ScenarioSource:
     """Builds scenarios. With a channel file, all of them draw from its test vectors.
@@ -29,7 +32,7 @@ class ScenarioSource:
         self._bank = None if self._file.path is None else self._file.load()["test"]
 
     def scenario(self, settings: Mapping[str, Any], asked: Collection[str] = ()) -> Scenario:
-        """``pilots`` may be the path of a file that holds D [N, T], which then sets the sizes.
+        """``pilots`` may be the path of a file that holds D [N, T] or [N, T, P], which then sets the sizes.
 
         A file may not change the keys in ``asked``.
         """
@@ -46,9 +49,10 @@ class ScenarioSource:
 
         if isinstance(path := settings.get("pilots"), str) and Path(path).suffix:
             settings["pilots"] = pilots = _read_pilots(path)
-            impose(f"the pilots file {path}", devices=pilots.shape[0], pilot_length=pilots.shape[1])
+            impose(f"the pilots file {path}", **dict(zip(_PILOT_AXES, pilots.shape, strict=False)))
         if self._bank is not None:
-            impose(f"the channel file {self._file.path}", channel=self._bank, antennas=self._bank.antennas)
+            wide = {} if self._bank.subcarriers is None else {"subcarriers": self._bank.subcarriers}
+            impose(f"the channel file {self._file.path}", channel=self._bank, antennas=self._bank.antennas, **wide)
             impose("channel_file", array_rows=self._file.array_rows)
         return build(Scenario, settings, "scenario")
 
@@ -100,6 +104,7 @@ def _needs(scenario: Scenario) -> dict[str, str]:
         (["bits"], scenario.quantiser in ("none", "custom"), "quantiser=lloyd_max or uniform"),
         (["quantiser"], unquantised and scenario.quantiser != "none", "a number of bits"),
         (["clip", "gain_control"], unquantised, "a quantiser and a number of bits"),
+        (["path_delay"], scenario.channel not in _WITHOUT_DELAYS, f"one of the channels {', '.join(_WITHOUT_DELAYS)}"),
         (["receiver_known"], not errors and scenario.dc_offset_db is None, "antenna errors or a dc_offset_db"),
         (["interferer_db"], not scenario.interferers, "interferers"),
         (["fine_bits"], not scenario.fine_antennas, "fine_antennas"),
@@ -110,6 +115,6 @@ def _needs(scenario: Scenario) -> dict[str, str]:
 def _read_pilots(path: str) -> np.ndarray:
     with open_variables(path) as variables:
         variable = next(iter(variables.values())) if len(variables) == 1 else variables.get("D")
-        if variable is None or len(variable.shape) != 2:
-            raise InputError(f"pilots file {path} has no matrix D: save the pilots as D, with shape [N, T]")
+        if variable is None or len(variable.shape) not in (2, 3):
+            raise InputError(f"pilots file {path} has no matrix D: save the pilots as D, with shape [N, T] or [N, T, P]")
         return variable.read()

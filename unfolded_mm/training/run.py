@@ -199,7 +199,7 @@ def _trainer(config: dict[str, Any], folder: Path, board: Callback, stop: Stop) 
     options["val_check_interval"] = min(options["val_check_interval"], options["max_steps"])
     try:
         with _quietly():
-            return Trainer(
+            trainer = Trainer(
                 default_root_dir=folder,
                 callbacks=[board, stop, best, last],
                 plugins=[WholeCheckpoints(stop)],
@@ -210,5 +210,12 @@ def _trainer(config: dict[str, Any], folder: Path, board: Callback, stop: Stop) 
                 use_distributed_sampler=False,
                 **options,
             )
-    except (MisconfigurationException, TypeError, ValueError) as error:
+    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"trainer is not valid ({' '.join(str(error).split())}): correct that setting") from error
+    # Under Slurm, Lightning starts no ranks of its own.
+    if trainer.world_size != (wanted := trainer.num_devices * trainer.num_nodes):
+        raise InputError(
+            f"trainer.devices asks for {wanted} processes, but the job has {trainer.world_size}: start it with "
+            f"--ntasks-per-node={trainer.num_devices}, or hydra.launcher.tasks_per_node={trainer.num_devices}"
+        )
+    return trainer
