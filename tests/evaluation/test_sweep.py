@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,10 @@ import unfolded_mm as um
 from tests.cli.commands import rows
 from tests.helpers import ROOT, SMALL_OVERRIDES, small
 from unfolded_mm.cli.config import CONFIG_MODULE, plain
+from unfolded_mm.cli.main import main
 from unfolded_mm.evaluation import sweep
 from unfolded_mm.evaluation.report import write_report
+from unfolded_mm.training.run import Training
 
 BASE = [*SMALL_OVERRIDES, "frames=4", "estimators=[mm,oracle]"]
 SWEEP = [*BASE, "+sweep.snr_db=[-10,0,10]"]
@@ -93,6 +96,15 @@ def test_every_preset_describes_valid_points(preset, size, monkeypatch):
     monkeypatch.setattr(sweep, "run_point", lambda record, scenario, *rest: seen.append(scenario))
     sweep.run_sweep(config(f"experiment={preset}", f"size={size}"), Path("out"))
     assert len(seen) >= 3
+
+
+@pytest.mark.parametrize("preset", ["ablation", "scenarios"])
+def test_every_preset_describes_valid_training(preset, monkeypatch):
+    labels = config(f"experiment={preset}")["trained"]
+    monkeypatch.setattr(Training, "run", lambda self: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit, match="143"):  # every model is checked before the first is trained
+        main(["evaluate", f"experiment={preset}", "hydra.run.dir=out"])
+    assert [path.name for path in Path("out/trained").iterdir()] == list(labels)[:1]
 
 
 @pytest.mark.parametrize(

@@ -48,9 +48,10 @@ def _task(composed: DictConfig) -> None:
     if config["merge"] is not None:
         _merge(Path(str(config["merge"])))
         return
-    if config["size"] != "quick" and "sizes" not in config:
-        raise InputError("size has no effect without an experiment that has sizes: give frames in its place")
-    check_choice("size", config["size"], config.get("sizes", ["quick"]))
+    if config["size"] != "quick":
+        if "sizes" not in config:
+            raise InputError("size has no effect without an experiment that has sizes: give frames in its place")
+        check_choice("size", config["size"], config["sizes"])
     check_integer("shards", config["shards"])
     check_integer("shard", config["shard"], 0, config["shards"] - 1)
     # As with "python evaluate.py", an estimator's module may lie in the working folder.

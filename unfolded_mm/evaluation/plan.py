@@ -39,9 +39,9 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
     def point(changes: dict[str, Any]) -> Point:
         scenario = source.scenario(base | changes, {*asked, *changes})
         # A file may have set any of the sizes.
-        ran = {key: value for key, value in vars(scenario).items() if isinstance(value, int | None)}
-        ran |= {} if isinstance(scenario.channel, str) else {"channel": "file"}
-        return Point(None, changes, base | changes | ran, scenario)
+        ran = {key: value for key in defaults_of(Scenario) if isinstance(value := getattr(scenario, key), int | None)}
+        file = {} if isinstance(scenario.channel, str) else {"channel": "file"}
+        return Point(None, changes, base | changes | ran | file, scenario)
 
     points: list[Point] = []
     sweep = _settled(sweep, {key: base[key] for key in asked}, given)

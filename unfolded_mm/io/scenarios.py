@@ -116,5 +116,7 @@ def _read_pilots(path: str) -> np.ndarray:
     with open_variables(path) as variables:
         variable = next(iter(variables.values())) if len(variables) == 1 else variables.get("D")
         if variable is None or len(variable.shape) not in (2, 3):
-            raise InputError(f"pilots file {path} has no matrix D: save the pilots as D, with shape [N, T] or [N, T, P]")
+            raise InputError(
+                f"pilots file {path} has no matrix D: save the pilots as D, with shape [N, T] or [N, T, P]"
+            )
         return variable.read()
