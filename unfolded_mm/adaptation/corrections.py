@@ -35,6 +35,16 @@ class Corrections:
         """Those that hold for other frames too."""
         return Corrections(self.gains, self.dc)
 
+    def with_frames(self, frames: Tensor, other: "Corrections") -> "Corrections":
+        """These, with the devices' own corrections in ``frames``, bool [F], from ``other``."""
+
+        def merged(own: Tensor | None, theirs: Tensor | None, neutral: float) -> Tensor | None:
+            return own if theirs is None else torch.where(frames[:, None], theirs, neutral if own is None else own)
+
+        return replace(
+            self, frequency=merged(self.frequency, other.frequency, 0), power=merged(self.power, other.power, 1)
+        )
+
     def applied(self, capture: Capture) -> Capture:
         """``capture`` with these stated. Interferers follow its own devices, as more of them."""
         if self.gains is not None:

@@ -133,11 +133,11 @@ class Evidence:
 
 
 class Step(NamedTuple):
-    """Better corrections, the evidence with what they explain taken off, and the power of that over the noise."""
+    """Better corrections, the evidence less what they explain, and its power over the noise, in all or per frame."""
 
     corrections: Corrections
     evidence: Evidence
-    change: float
+    change: Tensor | float
 
 
 def _ordered(active: Tensor) -> tuple[Tensor, Tensor]:

@@ -46,7 +46,7 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     reach = min(3 * float(spread), REACH)
     if reach > _HIDDEN and evidence.problem.capture.band is None:
         frequency = torch.where(evidence.active, frequency, _sought(evidence, before, reach))
-    change = float((abs2(evidence.residual - start.residual) / evidence.noise).mean())
+    change = (abs2(evidence.residual - start.residual) / evidence.noise).mean((1, 2))
     return Step(replace(corrections, frequency=frequency), evidence, change)
 
 

@@ -13,8 +13,13 @@ from unfolded_mm.adaptation.windows import Windows, window_index
 from unfolded_mm.system.grid import FourierGrid
 from unfolded_mm.system.planes import abs2, to_complex
 
-# Newton steps in the first round and in later ones.
-_FIRST, _LATER = 3, 2
+# Newton steps in a round, and in the first. Fewer than _FEW channels are cheap, and get three times as many.
+_STEPS, _FIRST_STEPS, _FEW = 2, 3, 64
+# The most of these that leaves the matrix of a step positive definite is taken off it.
+_SHIFTS = (0.9, 0.7, 0.0)
+_RIDGE = 0.5
+# An error in the gains does about this many times the harm of noise of its power, as the estimator fits it.
+_HARM = 4.0
 # Gains below these, against the median, are weak and dead.
 _WEAK, _DEAD = 0.5, 0.1
 # An antenna that follows its neighbours less than this, against the median, is weak too.
@@ -33,21 +38,27 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     if len(strength) < 2:
         return Step(corrections, evidence, 0.0)
     best = strength.argsort(descending=True)[:MOST_ROWS]
-    # The bare matched filters are noisier, but no estimator has filled in their weak antennas.
-    matched = evidence.pilots.mH @ to_complex(evidence.problem.observation)
-    rows, matched = (evidence.at_the_adc(each)[evidence.detected][best] for each in (evidence.unshrunk, matched))
+    # Undoing the pilots' overlap keeps the other devices, and with them the estimator's own prior, out of each row.
+    gram = evidence.pilots.mH @ evidence.pilots
+    filters = (1 + _RIDGE) * torch.linalg.solve(
+        gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device), evidence.pilots.mH
+    )
+    rows = evidence.rows + filters @ evidence.residual / evidence.weights
+    # The bare filters are noisier, but no estimator has filled in their weak antennas.
+    matched = filters @ to_complex(evidence.problem.observation)
+    rows, matched = (evidence.at_the_adc(each)[evidence.detected][best] for each in (rows, matched))
     scale = abs2(rows).mean(1, keepdim=True).clamp_min(1e-30).rsqrt()
-    rows, matched = rows * scale, matched * scale
+    rows, matched, effort = rows * scale, matched * scale, 3 if len(rows) < _FEW else 1
     if (before := corrections.gains) is None:
-        gains = _fitted(rows, matched, _start(matched, array), array, _FIRST)
+        gains = _fitted(rows, matched, _start(matched, array), array, effort * _FIRST_STEPS)
         before = torch.ones_like(gains)
     else:
-        gains = _fitted(rows, matched, before, array, _LATER)
+        gains = _fitted(rows, matched, before, array, effort * _STEPS)
     if not gains.isfinite().all():
         return Step(corrections, evidence, 0.0)
     # A change that is smooth across the array leaves channels as sparse as they were.
     moved = abs2(gains[1:] * before[:-1] - gains[:-1] * before[1:]).mean() / 2
-    return Step(replace(corrections, gains=gains), evidence, float(moved * strength.sum()) / (frames * symbols))
+    return Step(replace(corrections, gains=gains), evidence, _HARM * float(moved * strength.sum()) / (frames * symbols))
 
 
 def described(gains: Tensor, array: tuple[int, int]) -> str:
@@ -117,7 +128,7 @@ def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, array: tuple[int, int]
         form = windows.form()
         slope = windows.count - form.sum(1)
         size = torch.linalg.solve_ex(form + windows.count.diag(), slope).result.real
-        phase = torch.linalg.solve_ex(form, slope).result.imag
+        phase = _best_phases(form, windows.count)
         step = torch.complex(size.clamp(-0.5, 0.5), phase).exp()
         filled, gains = filled * step, gains / step
     energy = abs2(filled).sum(0).clamp_min(1e-30)
@@ -125,3 +136,15 @@ def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, array: tuple[int, int]
     alive = abs2(regression) > (6 * abs2(matched).mean(0) / energy).maximum(_DEAD**2 * abs2(regression).median())
     gains = torch.where(weak, alive * regression / (regression / gains)[~weak].real.median(), gains)
     return gains / abs2(gains)[gains != 0].mean().sqrt()
+
+
+def _best_phases(form: Tensor, count: Tensor) -> Tensor:
+    """The angles of the d with the least d^H A d, by a step of inverse iteration from d = 1.
+
+    A turn of the phases leaves the noise's part of A as it is. The shift takes that out, or the step would be short.
+    """
+    for shift in _SHIFTS:
+        root, failed = torch.linalg.cholesky_ex(form - shift * count.diag())
+        if not failed:
+            break
+    return torch.cholesky_solve(count.to(form)[:, None], root)[:, 0].angle()

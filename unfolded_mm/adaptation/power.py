@@ -50,9 +50,7 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     before = torch.ones_like(power) if corrections.power is None else corrections.power
     # A gain that is off by less than a factor of 4 does no harm.
     moved = ((power / before).log().abs() > math.log(4)) & (candidates | evidence.active)
-    return Step(
-        replace(corrections, power=power), evidence, float(moved.sum() / evidence.active.sum().clamp_min(1)) / 4
-    )
+    return Step(replace(corrections, power=power), evidence, moved.sum(1) / evidence.active.sum(1).clamp_min(1) / 2)
 
 
 def _nominal(evidence: Evidence, corrections: Corrections) -> Tensor:

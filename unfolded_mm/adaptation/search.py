@@ -3,14 +3,19 @@
 from collections.abc import Callable, Collection
 from typing import NamedTuple, Protocol
 
+import torch
+from torch import Tensor
+
 from unfolded_mm.adaptation import dc, frequency, gains, interference, power
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.adaptation.patterns import scrambled
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators.base import Estimate, patched
 from unfolded_mm.system.capture import Capture
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 7
+# When only these still change, only the frames in which they do are run again.
+_BY_DEVICE = frozenset({"frequency", "power"})
 # Changes are in units of the noise. One below _SETTLED is not worth another run.
 _SETTLED, _MISLEADING = 0.015, 0.15
 
@@ -50,19 +55,31 @@ def search(
         evidence = Evidence.at_first_sight(capture)
         if scrambled(evidence):
             corrections = gains.refined(evidence, corrections).corrections
-    for index in range(_MOST_ROUNDS):
-        corrected = corrections.applied(capture)
-        found = Found(corrections, corrected, run(corrected))
-        if not kinds or index + 1 == _MOST_ROUNDS:
-            break
-        evidence = Evidence.of(corrected, found.result, capture.devices)
-        changes = dict.fromkeys(IMPAIRMENTS, 0.0)
-        for kind, (impairment, mimics) in IMPAIRMENTS.items():
-            clear = all(changes[other] < _MISLEADING for other in mimics)
-            known = getattr(corrections, kind) is not None
-            if kind in kinds and (known or (clear and impairment.shows(evidence, corrections))):
-                corrections, evidence, changes[kind] = impairment.refined(evidence, corrections)
-                changes[kind] = changes[kind] if known else max(changes[kind], _SETTLED)
-        if max(changes.values()) < _SETTLED:
+    corrected = corrections.applied(capture)
+    found = Found(corrections, corrected, run(corrected))
+    for _ in range(_MOST_ROUNDS if kinds else 0):
+        corrections, changes = _round(found, capture.devices, kinds)
+        if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
+            corrected = corrections.applied(capture)
+            found = Found(corrections, corrected, run(corrected))
+        elif (moving := torch.stack([changes[kind] for kind in _BY_DEVICE]).amax(0) >= 2 * _SETTLED).any():
+            corrections = found.corrections.with_frames(moving, corrections)
+            corrected = corrections.applied(capture)
+            found = Found(corrections, corrected, patched(found.result, moving, run(corrected.select(moving))))
+        else:
             break
     return found
+
+
+def _round(found: Found, devices: int, kinds: Collection[str]) -> tuple[Corrections, dict[str, Tensor]]:
+    """Better corrections, and how much each kind has changed in each frame."""
+    corrections, evidence = found.corrections, Evidence.of(found.capture, found.result, devices)
+    changes = dict.fromkeys(IMPAIRMENTS, torch.zeros_like(evidence.noise[:, 0, 0]))
+    for kind, (impairment, mimics) in IMPAIRMENTS.items():
+        known = getattr(corrections, kind) is not None
+        clear = all(changes[other].mean() < _MISLEADING for other in mimics)
+        if kind in kinds and (known or (clear and impairment.shows(evidence, corrections))):
+            corrections, evidence, change = impairment.refined(evidence, corrections)
+            new = not known and getattr(corrections, kind) is not None
+            changes[kind] = changes[kind] + change + 2 * _SETTLED * new
+    return corrections, changes

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -105,6 +105,15 @@ class Estimator(nn.Module):
             llr.append(part.llr)
             redone += [] if part.redone is None else [part.redone]
         return Estimate(channels, torch.cat(active), torch.cat(llr), torch.cat(redone) if redone else None)
+
+
+def patched(estimate: Estimate, frames: Tensor, patch: Estimate) -> Estimate:
+    """``estimate`` with its ``frames``, bool [F], from ``patch``."""
+    pairs = {name: (getattr(estimate, name), getattr(patch, name)) for name in ("channels", "active", "llr", "redone")}
+    return replace(
+        estimate,
+        **{name: whole.index_put((frames,), part) for name, (whole, part) in pairs.items() if whole is not None},
+    )
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:

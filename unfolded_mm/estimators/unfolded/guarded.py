@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import EstimationWarning
-from unfolded_mm.estimators.base import Estimate, Estimator
+from unfolded_mm.estimators.base import Estimate, Estimator, patched
 from unfolded_mm.estimators.data_term import misfit, residual
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
@@ -71,10 +71,10 @@ class Guarded(Estimator):
         if not failed.is_meta:
             if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
                 longer, failed_again, _ = self._run(capture.select(again), pilots.select(again), _REPEATS)
-                estimate, failed = _patched(estimate, again, longer), failed.index_put((again,), failed_again)
+                estimate, failed = patched(estimate, again, longer), failed.index_put((again,), failed_again)
             if failed.any():
                 redone = self.fallback.solve(capture.select(failed), pilots.select(failed))
-                estimate = _patched(estimate, failed, redone)
+                estimate = patched(estimate, failed, redone)
         return replace(estimate, redone=failed)
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
@@ -141,9 +141,3 @@ def _overlooked(left: Tensor, pilots: Pilots, active: Tensor) -> Tensor:
     matched = matched.unflatten(1, (-1, pilots.modes)).amax(2)
     uncrowded = active.sum(1) * pilots.modes < pilots.operator.symbols / 4
     return uncrowded & ((matched * ~active).amax(1) > _STANDS_OUT * matched.median(1).values)
-
-
-def _patched(estimate: Estimate, frames: Tensor, patch: Estimate) -> Estimate:
-    pairs = (estimate.channels, patch.channels), (estimate.active, patch.active), (estimate.llr, patch.llr)
-    channels, active, llr = (whole.index_put((frames,), part) for whole, part in pairs)
-    return Estimate(channels, active, llr)
