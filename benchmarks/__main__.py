@@ -5,12 +5,15 @@ import sys
 import torch
 
 from benchmarks.convergence import convergence
+from benchmarks.fit import fit
 from benchmarks.receivers import impairments
 from benchmarks.robustness import robustness
 from benchmarks.scale import scale
 from benchmarks.speed import compiled, dense, throughput
 
-PARTS = {part.__name__: part for part in (throughput, convergence, dense, scale, robustness, impairments, compiled)}
+PARTS = {
+    part.__name__: part for part in (throughput, convergence, dense, scale, robustness, impairments, fit, compiled)
+}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(PARTS)[:4]

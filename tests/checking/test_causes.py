@@ -8,6 +8,8 @@ import torch
 
 import unfolded_mm as um
 from tests.helpers import arrays_of
+from unfolded_mm.checking.diagnose import diagnose
+from unfolded_mm.checking.measure import measure
 
 SIZES = {"antennas": 32, "devices": 80, "pilot_length": 40, "channel": "rayleigh"}
 ADCS = {
@@ -28,8 +30,8 @@ def times(values, **factors):
     return values | {key: values[key] * factor for key, factor in factors.items() if key in values}
 
 
-def fault(values, estimator="unfolded"):
-    (only,) = um.estimate(um.Capture(**values), estimator).faults
+def fault(values, estimator="unfolded", **options):
+    (only,) = um.estimate(um.Capture(**values), estimator, **options).faults
     return only
 
 
@@ -70,9 +72,9 @@ def test_reversed_and_transposed_axes():
 
 @pytest.mark.parametrize("adc", ADCS)
 def test_the_pilots_of_another_cell_are_unexplained(adc):
-    values = arrays(adc)
+    values = arrays(adc, 2)
     other = np.random.default_rng(0).choice([1, 1j, -1, -1j], values["D"].shape)
-    assert "unexplained: no pilot matches" in fault(values | {"D": other})
+    assert re.search("unexplained: .* Check that D is this cell's", fault(values | {"D": other}))
 
 
 @pytest.mark.parametrize("adc", SCALED[1:])
@@ -119,7 +121,7 @@ def test_gains_in_other_forms():
     assert "amplitudes" in fault(values | {"g": values["g"] ** 0.5})
     assert "order of the rows" in fault(values | {"g": values["g"][::-1]})
     faint = times(values, R=1e-5, g=1e-10, noise_var=1e-10, input_power=1e-10)
-    assert "a loss in dB" in fault(faint | {"g": -10 * np.log10(faint["g"])})
+    assert "a loss in dB" in fault(faint | {"g": -10 * np.log10(faint["g"])}, adapt="off")
 
 
 @pytest.mark.parametrize("adc", ["unquantised", "4 bits"])
@@ -138,6 +140,22 @@ def test_devices_with_one_pilot(scale):
     assert fault(values).startswith(f"devices {first} and {second} have the same pilot")
 
 
+@pytest.mark.parametrize("changes", [{"interferers": 3}, {"frequency_offset_cycles": 1}], ids=str)
+def test_what_the_model_lacks_is_unexplained(changes):
+    capture = um.Capture(**arrays("4 bits", **changes))
+    result = um.build_estimator("unfolded_plus")(capture)
+    found = diagnose(capture, result, measure(capture, result))
+    assert len(found.faults) == 1 and "unexplained" in found.faults[0]
+    assert not found.explained
+
+
+def test_a_poor_fit_in_a_busy_cell_is_reported_with_no_cause():
+    capture = um.Capture(**arrays("4 bits", pilot_length=14))
+    shrunk = Spoilt(lambda H, s: (0.35 * H, s))(capture)
+    found = diagnose(capture, shrunk, measure(capture, shrunk), "mine")
+    assert re.match(r"the fit is bad, and its cause unexplained: mine leaves 4\d%", found.faults[0])
+
+
 def test_zero_frames():
     values = arrays(without=("input_power",))
     values["R"][2] = 0
@@ -150,7 +168,7 @@ def test_zero_frames():
 def test_mm_paper_stuck_at_zero(adc):
     result = um.estimate(um.Capture(**arrays(adc, 1)), "mm_paper", epsilon=1e-6, a=1e-3, b=1e-3, iterations=20)
     assert len(result.faults) == 1
-    assert re.match("mm_paper failed: it is stuck at zero.*tune epsilon", result.faults[0])
+    assert re.match("mm_paper failed, as it is stuck at zero.*tune epsilon", result.faults[0])
 
 
 class Spoilt(torch.nn.Module):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from unfolded_mm.checking.causes.estimator import failed_estimator
+from unfolded_mm.checking.causes.estimator import Outcome, failed_estimator, poor_fit
 from unfolded_mm.checking.causes.gains import wrong_gains
 from unfolded_mm.checking.causes.noise_var import wrong_noise
 from unfolded_mm.checking.causes.pilots import foreign_signal, misread_pilots
@@ -67,12 +67,12 @@ def diagnose(
         frames = frames[np.linspace(0, len(frames) - 1, min(len(frames), count)).round().astype(int)]
         evidence = Evidence.of(capture.select(torch.from_numpy(frames)), guessed)
         left = fit[frames] / measurement.total[frames].clip(1e-30)
-        return _causes(evidence, name, left, result.active[frames].numpy(force=True))
+        return _causes(evidence, Outcome(name, left, result.active[frames].numpy(force=True)))
 
     fit, recorded = measurement.fit.numpy(force=True).astype(float), np.flatnonzero(~measurement.blank)
     found = examine(recorded)
     odd = recorded[_stand_out(fit[recorded], 1) | _stand_out(result.active.sum(1).numpy(force=True)[recorded], 5)]
-    if len(odd) and not found.explained and (few := examine(odd)).faults:
+    if 0 < len(odd) < len(recorded) and not found.explained and ((few := examine(odd)).explained or not found.faults):
         found = Diagnosis(tuple(f"in {listed(names[odd])}, {fault}" for fault in few.faults), few.explained)
     return Diagnosis((*faults, *found.faults), found.explained if found.faults else bool(faults))
 
@@ -81,7 +81,7 @@ def _stand_out(values: np.ndarray, least: float) -> np.ndarray:
     return values > _ODD * max(float(np.quantile(values, 0.25, method="lower")), least)
 
 
-def _causes(evidence: Evidence, name: str, left: np.ndarray, active: np.ndarray) -> Diagnosis:
+def _causes(evidence: Evidence, outcome: Outcome) -> Diagnosis:
     """Each test takes for granted what those before it have checked, so the first cause found is the one named."""
     if fault := misread_pilots(evidence):
         return Diagnosis((fault,), True)
@@ -91,5 +91,6 @@ def _causes(evidence: Evidence, name: str, left: np.ndarray, active: np.ndarray)
         return Diagnosis((fault,), True)
     if fault := foreign_signal(evidence):
         return Diagnosis((fault,), False)
-    fault = wrong_gains(evidence) or wrong_noise(evidence) or failed_estimator(evidence, name, left, active)
-    return Diagnosis((fault,), True) if fault else Diagnosis()
+    if fault := wrong_gains(evidence) or wrong_noise(evidence) or failed_estimator(evidence, outcome):
+        return Diagnosis((fault,), True)
+    return Diagnosis((fault,) if (fault := poor_fit(evidence, outcome)) else ())

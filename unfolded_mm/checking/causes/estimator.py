@@ -1,37 +1,78 @@
 """An estimator that failed on data which fit their model. One that is only weak at a hard point is not named."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from unfolded_mm.checking.evidence import Evidence
+from unfolded_mm.checking.evidence import MATCHED, UNCROWDED, Evidence
+from unfolded_mm.checking.noise import distortion
 
-# An estimate has failed if it holds less than this share of what is plain to see.
-_LEAST_SHARE = 0.25
+# An estimate has failed if it holds less than this share of what is plain to see, and is stuck under the next.
+_FAILED, _STUCK = 0.25, 0.05
+# A residual of this many times the noise, and this share of the samples, is reported even with no cause.
+_POOR_FIT, _POOR_SHARE = 2.5, 0.3
 
 
-def failed_estimator(evidence: Evidence, name: str, left: np.ndarray, active: np.ndarray) -> str | None:
-    """``left`` [F] is the share of the samples' power that the estimate leaves, and ``active`` [F, N] its flags."""
-    symbols = evidence.design.rows
-    plain = explained = 0.0
-    clear = found = phantoms = silent = 0
-    for fit, share, flags in zip(evidence.fits, left, active, strict=True):
-        sure = fit.power > 2 * fit.clear
-        plain += min(fit.power[sure].sum() / symbols, fit.total - fit.noise) / fit.total
-        explained += 1 - share
-        clear, found = clear + sure.sum(), found + flags[fit.devices[sure]].sum()
-        if symbols - fit.freedom < evidence.design.capacity / 2:
+class Outcome(NamedTuple):
+    """What the estimator ``name`` made of the frames of an ``Evidence``.
+
+    Attributes:
+        left: the share of the samples' power that its channels leave, [F].
+        active: its flags, [F, N].
+    """
+
+    name: str
+    left: np.ndarray
+    active: np.ndarray
+
+
+def failed_estimator(evidence: Evidence, outcome: Outcome) -> str | None:
+    if not (finding := _poor_channels(evidence, outcome.left) or _poor_flags(evidence, outcome.active)):
+        return None
+    remedy = "tune epsilon, a and b" if outcome.name == "mm_paper" else "check its settings"
+    return f"{outcome.name} failed, as {finding}: {remedy}, or use {'unfolded_plus' if outcome.name == 'mm' else 'mm'}"
+
+
+def poor_fit(evidence: Evidence, outcome: Outcome) -> str | None:
+    """A large residual that neither the data nor the estimator can be blamed for, unless a crowd accounts for it."""
+    fits, share = evidence.fits, float(np.median(outcome.left))
+    if evidence.load > 2 * UNCROWDED or share < _POOR_SHARE:
+        return None
+    left = outcome.left * [fit.total for fit in fits]
+    if np.median(left / [fit.thermal + distortion(fit)[1] for fit in fits]) < _POOR_FIT:
+        return None
+    return (
+        f"the fit is bad, and its cause unexplained: {outcome.name} leaves {share:.0%} of the samples' power, "
+        f"{np.median(left):.3g} times the noise. Compare another estimator, and look for interference or offsets"
+    )
+
+
+def _poor_channels(evidence: Evidence, left: np.ndarray) -> str | None:
+    """All as shares of the samples' power."""
+    explained = float(np.mean(1 - left))
+    possible = np.array([1 - max(fit.noise, 1) / fit.total for fit in evidence.fits])
+    clear = np.array([fit.power[fit.power > 2 * fit.clear].sum() / fit.total for fit in evidence.fits])
+    plain = float(np.minimum(clear / evidence.design.rows, possible).mean())
+    # To tell zero from a weak estimate, it is enough that the pilots match.
+    seen = float(possible.mean()) if evidence.match > 3 * MATCHED else plain
+    if seen > 0.1 and abs(explained) < _STUCK * seen:
+        return "it is stuck at zero or otherwise explains none of a signal that the pilots match"
+    if plain > 0.1 and explained < _FAILED * plain:
+        return "its channels explain little of a signal that the pilots match"
+    return None
+
+
+def _poor_flags(evidence: Evidence, active: np.ndarray) -> str | None:
+    clear = found = silent = phantoms = 0
+    for fit, flags in zip(evidence.fits, active, strict=True):
+        sure = fit.devices[fit.power > 2 * fit.clear]
+        clear, found = clear + len(sure), found + flags[sure].sum()
+        if evidence.design.rows - fit.freedom < evidence.design.capacity / 2:
             absent = fit.snr > 10 * fit.clear * fit.taps
             absent[fit.devices] = False
-            phantoms, silent = phantoms + flags[absent].sum(), silent + absent.sum()
-
-    if plain > 0.1 * len(left) and explained < _LEAST_SHARE * plain:
-        stuck = abs(explained) < 0.1 * plain
-        finding = "it is stuck at zero or explains none" if stuck else "its channels explain little or none"
-        finding += " of a signal that the pilots do explain"
-    elif clear >= 4 and found < _LEAST_SHARE * clear:
-        finding = f"it finds {found} of {clear} devices that stand clear of the noise"
-    elif phantoms > 0.5 * silent + 10:
-        finding = f"it lists {phantoms} of {silent} devices that are clearly silent"
-    else:
-        return None
-    remedy = "tune epsilon, a and b" if name == "mm_paper" else "check its settings"
-    return f"{name} failed: {finding}: {remedy}, or use {'mm' if name != 'mm' else 'unfolded_plus'}"
+            silent, phantoms = silent + absent.sum(), phantoms + flags[absent].sum()
+    if clear >= 4 and found < _FAILED * clear:
+        return f"it finds {found} of {clear} devices that stand clear of the noise"
+    if phantoms > 0.5 * silent + 10:
+        return f"it lists {phantoms} of {silent} devices that are clearly silent"
+    return None

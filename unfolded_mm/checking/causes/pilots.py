@@ -40,8 +40,8 @@ def foreign_signal(evidence: Evidence) -> str | None:
         )
     if evidence.load < UNCROWDED and evidence.foreign > _FOREIGN:
         return (
-            "the fit is bad, and its cause unexplained: R holds signals beyond those of the pilots. Look for devices "
-            "that D or g leaves out, interference, offsets in frequency or DC, and clipping"
+            "the fit is bad, and its cause unexplained: R holds signals beyond those of the pilots. Check that D is "
+            "this cell's, and look for devices that D or g leaves out, interference, offsets and clipping"
         )
     return None
 
