@@ -7,8 +7,8 @@ scenario:
   activity: 0.1
   snr_db: 10
   snr_reference: device  # or total
-  # suburban_macro, urban_macro_8, urban_macro_15, urban_micro, clusters, rayleigh, rician, irregular;
-  # with Sionna also uma, umi
+  # suburban_macro, urban_macro_8, urban_macro_15, urban_micro, clusters, rayleigh, rician, irregular,
+  # near_field, shared_angles; with Sionna also uma, umi
   channel: urban_macro_8
   clusters: 4
   rician_k_db: 10

@@ -26,6 +26,9 @@ ranges:
   clip: [0.8, 4.0]
   planar: 0.08
   fixed_gain: 0.1
+  power_errors: 0
+  ofdm: 0
+  load: [1.0e-6, 1.0e+6]
 
 # One channel model to train on, in place of the mix in ranges.channel.
 channel: null
@@ -39,6 +42,7 @@ optimiser:
   warmup_steps: 50
   decay_steps: ${trainer.max_steps}
   clip_norm: 3.0
+  early: 0
 
 # Passed to lightning.Trainer.
 trainer:

@@ -16,7 +16,7 @@ from unfolded_mm.io.variables import open_variables
 from unfolded_mm.settings import build
 from unfolded_mm.simulation.scenario import Scenario
 
-_WITHOUT_DELAYS = ("clusters", "rayleigh", "rician", "irregular")
+_WITHOUT_DELAYS = ("clusters", "rayleigh", "rician", "irregular", "near_field", "shared_angles")
 _PILOT_AXES = ("devices", "pilot_length", "subcarriers")
 
 
@@ -98,8 +98,8 @@ def _needs(scenario: Scenario) -> dict[str, str]:
     unquantised = scenario.unit_quantiser() is None
     errors = scenario.phase_error_deg or scenario.gain_error_db or scenario.dead_antennas
     rules = [
-        (["clusters"], scenario.channel != "clusters", "channel=clusters"),
-        (["rician_k_db"], scenario.channel != "rician", "channel=rician"),
+        (["clusters"], scenario.channel not in ("clusters", "near_field"), "channel=clusters or near_field"),
+        (["rician_k_db"], scenario.channel not in ("rician", "near_field"), "channel=rician or near_field"),
         (["radius_m", "min_distance_m"], scenario.compensation == 1, "a power_control other than full"),
         (["bits"], scenario.quantiser in ("none", "custom"), "quantiser=lloyd_max or uniform"),
         (["quantiser"], unquantised and scenario.quantiser != "none", "a number of bits"),

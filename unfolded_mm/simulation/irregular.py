@@ -13,6 +13,7 @@ from unfolded_mm.simulation.tones import Tones
 
 _DIFFUSE_SHARE = (0.003, 0.7)
 _MOST_FADING_DB = 4.0
+_OWN_SHARE = (0.003, 0.6)
 
 
 def irregular(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None) -> Links:
@@ -29,6 +30,22 @@ def irregular(rng: np.random.Generator, links: int, array: tuple[int, int], tone
         spread = rng.uniform(0, _MOST_FADING_DB) * math.log(10) / 10
         channels = scaled(channels, rng.lognormal(-(spread**2) / 2, spread, (links, 1)))
     return Links(channels)
+
+
+def shared_angles(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None) -> Links:
+    """Devices in one room, or behind one window: most of every channel is a mix of the same few.
+
+    The links of one call share those, which are sparse in angle or not, and fall off in power at a random rate.
+    """
+    count = int(rng.integers(2, 17))
+    common = rayleigh(rng, count, array, tones).channels if rng.random() < 0.25 else _sparse(rng, count, array, tones)
+    powers = np.arange(1, count + 1) ** -rng.uniform(0, 3)
+    weights = complex_normal(rng, links, count)
+    if rng.random() < 0.5:
+        weights[:, 0] = weights[:, 0].sgn()  # a direct path does not fade
+    shared = torch.tensordot(weights, scaled(common, powers / powers.sum()), 1)
+    own = irregular(rng, links, array, tones).channels
+    return Links(mixed(shared, own, math.exp(rng.uniform(*np.log(_OWN_SHARE)))))
 
 
 def _sparse(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None) -> Tensor:

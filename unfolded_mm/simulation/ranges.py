@@ -12,11 +12,12 @@ from unfolded_mm.simulation.pilots import zadoff_chu_count
 from unfolded_mm.simulation.scenario import Scenario
 
 SPANS = ("antennas", "devices", "pilot_length", "activity", "snr_db")
+_MOST_DRAWS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ranges:
-    """A distribution over scenarios. The defaults are the ranges of the shipped weights.
+    """A distribution over scenarios. The defaults are the first stage of the shipped weights' training.
 
     Sizes and activity are log-uniform over their [low, high] spans, and the SNR is uniform in dB. The other fields
     map each choice to its weight.
@@ -26,6 +27,9 @@ class Ranges:
         planar: the share of planar arrays.
         fixed_gain: the share of points with no gain control.
         clip: the span of the uniform quantiser's full scale, in standard deviations.
+        power_errors: the share of points whose devices' powers are off, by up to 8 dB rms.
+        ofdm: the share of OFDM points. They have 12 to 36 subcarriers, and four samples for each pilot symbol drawn.
+        load: the span of the expected active devices per pilot symbol, outside which a point is drawn again.
     """
 
     antennas: Sequence[int] = (16, 256)
@@ -51,9 +55,12 @@ class Ranges:
     clip: Sequence[float] = (0.8, 4.0)
     planar: float = 0.08
     fixed_gain: float = 0.1
+    power_errors: float = 0.0
+    ofdm: float = 0.0
+    load: Sequence[float] = (1e-6, 1e6)
 
     def __post_init__(self) -> None:
-        for name in (*SPANS, "clip"):
+        for name in (*SPANS, "clip", "load"):
             span = getattr(self, name)
             if isinstance(span, str) or not isinstance(span, Sequence) or len(span) != 2:
                 raise InputError(f"ranges.{name} is {span!r}: give [low, high]")
@@ -68,11 +75,18 @@ class Ranges:
                 check_number(f"ranges.{name}.{choice}", weight)
         for choice in self.bits:
             check_choice("a key of ranges.bits", str(choice), (*"12345678", "none"))
-        check_number("ranges.planar", self.planar, 0, 1)
-        check_number("ranges.fixed_gain", self.fixed_gain, 0, 1)
+        for name in ("planar", "fixed_gain", "power_errors", "ofdm"):
+            check_number(f"ranges.{name}", getattr(self, name), 0, 1)
 
     def draw(self, rng: np.random.Generator, **fixed: Any) -> Scenario:
         """A random scenario, with the settings in ``fixed`` in place of the drawn ones."""
+        for _ in range(_MOST_DRAWS):
+            drawn = self._drawn(rng)
+            if self.load[0] <= drawn["activity"] * drawn["devices"] / drawn["pilot_length"] <= self.load[1]:
+                return Scenario(**(drawn | self._extras(rng, drawn | fixed) | fixed))
+        raise InputError(f"ranges.load is {list(self.load)}, which the other ranges hardly ever give: widen it")
+
+    def _drawn(self, rng: np.random.Generator) -> dict[str, Any]:
         antennas, devices, pilot_length = (round(_log_uniform(rng, getattr(self, name))) for name in SPANS[:3])
         rows = 1
         if rng.random() < self.planar:
@@ -81,7 +95,7 @@ class Ranges:
         pilots, quantiser, bits = _pick(rng, self.pilots), _pick(rng, self.quantiser), str(_pick(rng, self.bits))
         if pilots == "zadoff_chu" and devices > zadoff_chu_count(pilot_length):
             pilots = "qpsk"
-        drawn = {
+        return {
             "antennas": antennas,
             "array_rows": rows,
             "devices": devices,
@@ -97,7 +111,19 @@ class Ranges:
             "clip": _log_uniform(rng, self.clip) if quantiser == "uniform" else None,
             "gain_control": "fixed" if rng.random() < self.fixed_gain else "frame",
         }
-        return Scenario(**(drawn | fixed))
+
+    def _extras(self, rng: np.random.Generator, drawn: Mapping[str, Any]) -> dict[str, Any]:
+        """These take no random numbers unless they are asked for."""
+        extras: dict[str, Any] = {}
+        if drawn["channel"] == "near_field":
+            extras["rician_k_db"] = rng.uniform(-10, 10)
+        if self.power_errors and rng.random() < self.power_errors:
+            extras["power_error_db"] = rng.uniform(0, 8)
+        if self.ofdm and rng.random() < self.ofdm:
+            subcarriers = 12 * int(rng.integers(1, 4))
+            symbols = max(round(4 * drawn["pilot_length"] / subcarriers), 1)
+            extras |= {"subcarriers": subcarriers, "pilot_length": symbols, "pilots": "qpsk"}
+        return extras
 
 
 def _log_uniform(rng: np.random.Generator, span: Sequence[float]) -> float:

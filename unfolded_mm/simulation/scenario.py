@@ -12,13 +12,23 @@ from unfolded_mm.simulation.bank import ChannelBank
 from unfolded_mm.simulation.cell import POWER_CONTROL
 from unfolded_mm.simulation.channels import ChannelModel, FewClusters, Rician, Scm, rayleigh
 from unfolded_mm.simulation.impairments import Impairments
-from unfolded_mm.simulation.irregular import irregular
+from unfolded_mm.simulation.irregular import irregular, shared_angles
+from unfolded_mm.simulation.near_field import NearField
 from unfolded_mm.simulation.pilots import PILOTS
 from unfolded_mm.simulation.waveform import Waveform
 from unfolded_mm.system.arrays import complex_tensor
 from unfolded_mm.system.quantiser import MAX_BITS, Quantiser
 
-CHANNELS = (*scm.SCENARIOS, "clusters", "rayleigh", "rician", "irregular", *tr38901.SCENARIOS)
+CHANNELS = (
+    *scm.SCENARIOS,
+    "clusters",
+    "rayleigh",
+    "rician",
+    "irregular",
+    "near_field",
+    "shared_angles",
+    *tr38901.SCENARIOS,
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,8 +43,8 @@ class Scenario(Impairments, Waveform):
         activity: the probability that a device transmits in a frame.
         snr_db: mean(g) / noise_var, or with ``snr_reference="total"`` the expected received power over noise_var.
         channel: one of ``CHANNELS``, or a ``ChannelModel``.
-        clusters: the number of clusters of the ``clusters`` model.
-        rician_k_db: the K-factor of the ``rician`` model.
+        clusters: the number of clusters of the ``clusters`` and ``near_field`` models.
+        rician_k_db: the K-factor of the ``rician`` and ``near_field`` models.
         pilots: ``qpsk``, ``bpsk``, ``gaussian``, ``zadoff_chu``, or an array [N, T], or with OFDM [N, T, P].
         power_control: ``full``, ``fractional``, ``none``, or the share of the path loss in dB that is made up for.
         bits: the ADC's resolution. None leaves the signal unquantised.
@@ -133,6 +143,8 @@ class Scenario(Impairments, Waveform):
             "rayleigh": rayleigh,
             "rician": Rician(self.rician_k_db),
             "irregular": irregular,
+            "near_field": NearField(self.clusters, self.rician_k_db),
+            "shared_angles": shared_angles,
         }
         return others[self.channel]
 

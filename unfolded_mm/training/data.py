@@ -17,6 +17,8 @@ from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.system.capture import Capture
 
 _MOST_FRAMES = 8
+# An OFDM device takes about this many rows.
+_MODES = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +55,9 @@ class FrameData(LightningDataModule):
     def batch(self, split: str, rank: int, step: int) -> Capture:
         rng = generator(self.seed, split, rank, step)
         scenario = self._scenario(rng, split)
-        entries = scenario.antennas * (scenario.devices + scenario.pilot_length)
+        entries = (
+            scenario.antennas * (scenario.devices + scenario.pilot_length) * (_MODES if scenario.subcarriers else 1)
+        )
         return simulate(scenario, min(max(round(self.sampling.entries / entries), 1), _MOST_FRAMES), rng)
 
     def train_dataloader(self) -> "_Stream":
@@ -69,7 +73,10 @@ class FrameData(LightningDataModule):
         affordable = max(self.sampling.entries / 2, self.ranges.antennas[0] * self.ranges.devices[0])
         while True:
             scenario = self.ranges.draw(rng, **(self.channels[split] if self.channels else {}))
-            if rng.random() * scenario.antennas * scenario.devices <= affordable:
+            if (
+                rng.random() * scenario.antennas * scenario.devices * (_MODES if scenario.subcarriers else 1)
+                <= affordable
+            ):
                 return scenario
 
 

@@ -19,18 +19,24 @@ from unfolded_mm.training.loss import result_loss, stack_loss
 
 @dataclass(frozen=True, kw_only=True)
 class Optimiser:
-    """Adam, with a linear warm-up and a cosine decay that reaches zero at ``decay_steps``."""
+    """Adam, with a linear warm-up and a cosine decay that reaches zero at ``decay_steps``.
+
+    Attributes:
+        early: the weight of the middle layers in the loss. A model trained with any stops on frames that have settled.
+    """
 
     learning_rate: float = 3e-3
     warmup_steps: int = 50
     decay_steps: int = 1000
     clip_norm: float = 3.0
+    early: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("optimiser.learning_rate", self.learning_rate, 0, 1)
         check_integer("optimiser.warmup_steps", self.warmup_steps, 0)
         check_integer("optimiser.decay_steps", self.decay_steps, 0)
         check_number("optimiser.clip_norm", self.clip_norm, 1e-6)
+        check_number("optimiser.early", self.early, 0, 100)
 
     def rate(self, step: int) -> float:
         warmup = min(1.0, (step + 1) / (min(self.warmup_steps, self.decay_steps // 10) + 1))
@@ -78,7 +84,7 @@ class UnfoldedModule(LightningModule):
 
     def training_step(self, batch: Capture, batch_idx: int) -> Tensor:
         iterates = list(self.network.iterates(self.network.problem(batch, pilots_of(batch))))
-        return stack_loss(iterates, batch, self.network.architecture.prune)
+        return stack_loss(iterates, batch, self.network.architecture.prune, self.optimiser.early)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         parameters = [parameter for parameter in self.network.parameters() if parameter.requires_grad]

@@ -1,0 +1,19 @@
+# @package _global_
+# The second stage of the shipped weights: give init_from, the result of preset=unfolded_plus.
+ranges:
+  antennas: [16, 512]
+  devices: [50, 5000]
+  pilot_length: [8, 400]
+  activity: [0.002, 0.3]
+  load: [0.03, 2]
+  channel: {urban_macro_8: 6, near_field: 4, shared_angles: 4}
+  planar: 0.1
+  power_errors: 0.08
+  ofdm: 0.22
+trainer:
+  max_steps: 4000
+  val_check_interval: 1000
+checkpoint_every: 250
+optimiser:
+  learning_rate: 0.0015
+  early: 0.6

@@ -1,0 +1,11 @@
+# @package _global_
+# The same for the result of preset=unfolded.
+defaults:
+  - wide
+  - override /model: unfolded
+
+trainer:
+  max_steps: 6000
+optimiser:
+  learning_rate: 0.002
+  early: 0.2
