@@ -25,19 +25,22 @@ def fit() -> None:
 
     runs: Counter[str] = Counter()
     failed: Counter[str] = Counter()
+    noted: Counter[str] = Counter()
     for point in range(POINTS):
         rng = generator("fit", point)
         scenario = Ranges().draw(rng)
         capture = um.simulate(scenario, 1 + point % 4, rng)
         for name in ("unfolded_plus", *([] if point % 3 else [OTHERS[point // 12 % len(OTHERS)]])):
             runs[name] += 1
-            for fault in um.estimate(capture, models[name]).faults:
+            result = um.estimate(capture, models[name])
+            noted[name] += len(result.notes) > len(result.faults)
+            for fault in result.faults:
                 if fault.startswith(f"{name} failed"):
                     failed[name] += 1
                 else:
                     print(f"{name} at point {point}: {fault}")
     for name, count in runs.items():
-        print(f"{name}: said to have failed at {failed[name]} of {count} points")
+        print(f"{name}: said to have failed at {failed[name]} of {count} points; other notes at {noted[name]}")
 
 
 def _cost(model: nn.Module, frames: int) -> float:
