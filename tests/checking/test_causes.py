@@ -30,8 +30,8 @@ def times(values, **factors):
     return values | {key: values[key] * factor for key, factor in factors.items() if key in values}
 
 
-def fault(values, estimator="unfolded", **options):
-    (only,) = um.estimate(um.Capture(**values), estimator, **options).faults
+def fault(values, estimator="unfolded"):
+    (only,) = um.estimate(um.Capture(**values), estimator).faults
     return only
 
 
@@ -116,12 +116,18 @@ def test_scaled_gains(adc, scale):
     assert factor(text) == pytest.approx(1 / scale, rel=0.2)
 
 
+def test_gross_errors_show_in_a_crowd():
+    values = arrays(frames=2, devices=400, pilot_length=16, activity=0.2)
+    for wrong, text in ((times(values, D=0.25), "unit norm"), (times(values, g=1e9), "less than one device")):
+        assert text in fault(wrong, "oracle")
+
+
 def test_gains_in_other_forms():
     values = arrays(power_control="fractional", snr_db=20, activity=0.15)
     assert "amplitudes" in fault(values | {"g": values["g"] ** 0.5})
     assert "order of the rows" in fault(values | {"g": values["g"][::-1]})
     faint = times(values, R=1e-5, g=1e-10, noise_var=1e-10, input_power=1e-10)
-    assert "a loss in dB" in fault(faint | {"g": -10 * np.log10(faint["g"])}, adapt="off")
+    assert "a loss in dB" in fault(faint | {"g": -10 * np.log10(faint["g"])})
 
 
 @pytest.mark.parametrize("adc", ["unquantised", "4 bits"])

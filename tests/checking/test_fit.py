@@ -1,6 +1,7 @@
 """What ``fit`` is, and that sound data raise no fault."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -139,3 +140,16 @@ def test_ofdm(changes):
     assert fault(R=capture.R.conj()).endswith("mend R")
     assert "fftshift" in fault(D=capture.D.roll(12, -1))
     assert "unit norm" in fault(D=capture.D / capture.D[0].norm())
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (1, 30, 8), (8, 1, 8), (8, 30, 1), (8, 30, 2), (2, 3, 3)], ids=str)
+@pytest.mark.parametrize("bits", [1, 3, None])
+@pytest.mark.parametrize("activity", [0.0, 0.5])
+def test_tiny_and_empty_captures_are_examined_without_error(sizes, bits, activity):
+    antennas, devices, pilot_length = sizes
+    capture = small(2, antennas=antennas, devices=devices, pilot_length=pilot_length, bits=bits, activity=activity)
+    measured = measure(capture, truth(capture))
+    assert measured.fit.isfinite().all()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert not diagnose(capture, truth(capture), replace(measured, symptoms=frozenset({"noise"}))).faults

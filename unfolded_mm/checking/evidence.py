@@ -6,19 +6,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from torch import Tensor
 
 from unfolded_mm.checking.design import Design
 from unfolded_mm.checking.frames import Frames
 from unfolded_mm.checking.level import Level
 from unfolded_mm.checking.noise import Noise, distortion, hidden
+from unfolded_mm.checking.occupancy import CLOSE_POWER, shown_power
 from unfolded_mm.checking.pursuit import directions, match, search
 from unfolded_mm.checking.refit import Refit
 from unfolded_mm.estimators.problem import thermal_noise
-from unfolded_mm.system.adc import fit_input_power
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.mixed_adc import measured_power
-from unfolded_mm.system.planes import abs2, to_planes
+from unfolded_mm.system.planes import abs2
 
 # The standard errors by which a measurement must be off to be a fault.
 SIGMAS = 3.0
@@ -26,12 +24,8 @@ SIGMAS = 3.0
 MATCHED = 1.0
 # The load up to which the search finds the active devices.
 UNCROWDED = 0.55
-# An input_power within this of the measured one, as a natural logarithm, is right.
-_CLOSE_POWER = 0.35
 # The share of active devices may be this many times activity_ratio.
 _BUSY = 2.5
-# Cells show a power within this factor of the outer threshold's square.
-_IN_RANGE = 1e3
 # The kurtosis of a pilot's samples: 1 at constant power, and 2 if they are Gaussian.
 _BURSTY = 3.5
 
@@ -52,9 +46,9 @@ class Evidence:
 
     @classmethod
     def of(cls, capture: Capture, guessed: frozenset[str]) -> "Evidence":
-        shown = _shown_power(capture)
+        shown = shown_power(capture)
         logs = (shown / capture.input_power).log()
-        if logs.abs().max() > _CLOSE_POWER:
+        if logs.abs().max() > CLOSE_POWER:
             capture = capture.updated(input_power=shown)
         return cls(capture, guessed, math.exp(statistics.median(logs.tolist())))
 
@@ -74,9 +68,8 @@ class Evidence:
     def load(self) -> float:
         """The columns that active devices take of each row, in busy frames."""
         expected = self.capture.activity_ratio * self.capture.devices
-        return (
-            (expected + 2 * math.sqrt(expected / self.capture.frames)) * (self.design.taps + 1) / 2 / self.design.rows
-        )
+        busy = expected + 2 * math.sqrt(expected / self.capture.frames)
+        return busy * (self.design.taps + 1) / 2 / self.design.rows
 
     @property
     def gaussian(self) -> bool:
@@ -108,11 +101,9 @@ class Evidence:
         noise = Noise.of(self.fits, [hidden(fit, activity, fit.noise, self._gain) for fit in self.fits])
         # The fits take the noise to be at least a tiny share of the input, and rounding errors lie below that.
         raised = float(thermal_noise(self.capture).median()) / self.stated_noise
-        return (
-            noise
-            if raised == 1
-            else Noise(noise.value * raised, max(noise.low - 1, 0) * raised, noise.high * raised + 1)
-        )
+        if raised == 1:
+            return noise
+        return Noise(noise.value * raised, max(noise.low - 1, 0) * raised, noise.high * raised + 1)
 
     @property
     def stated_noise(self) -> float:
@@ -143,27 +134,8 @@ class Evidence:
 
     @property
     def occupancy_is_off(self) -> bool:
-        reach = _CLOSE_POWER
+        reach = CLOSE_POWER
         if self.capture.cells is not None:
             # Cells show the power of a Gaussian input, which a few devices or unequal antennas do not give.
             reach += statistics.median(1.2 * fit.dominance + 0.5 * fit.unevenness for fit in self.fits)
         return abs(math.log(self.occupancy)) > reach
-
-
-def _shown_power(capture: Capture) -> Tensor:
-    """Mean |Y|^2 of each frame as its samples show it. Bare signs show nothing, and leave it as stated."""
-    if capture.cells is None:
-        return abs2(capture.samples).double().mean((1, 2))
-    thresholds = capture.antenna_thresholds if capture.thresholds is None else capture.thresholds[:, None]
-    assert thresholds is not None
-    stated, scale = capture.input_power, thresholds.nan_to_num(posinf=0).square().amax((1, 2))
-    # Far from the thresholds' own scale the likelihood is flat, and a search that starts there stays there.
-    start = torch.where(scale > 0, stated.clamp(scale / _IN_RANGE, scale * _IN_RANGE), stated)
-    if capture.quantiser is not None and capture.unquantised is None:
-        shown = fit_input_power(capture.quantiser, capture.cells, start)
-    else:
-        found = measured_power(to_planes(capture.samples.mT), thresholds, capture.cells, capture.unquantised, start)
-        shown = stated if found is None else found
-    # An ADC that is idle or saturated shows only on which side of its range the power lies.
-    side = (stated - start).sign()
-    return torch.where((side != 0) & (side * (shown / start).log() > -_CLOSE_POWER), stated, shown)

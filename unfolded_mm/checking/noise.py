@@ -48,9 +48,9 @@ def distortion(fit: Refit) -> tuple[float, float]:
     share = 1 - fit.thermal
     # Strong antennas overload the ADC, and the finer it is the more that counts.
     overload = (fit.dominance + fit.unevenness) * (0.5 + 0.05 * min(share * fit.total, 400))
-    return share * (0.95 - 1.5 * fit.dominance - 0.5 * max(fit.unevenness - fit.dominance, 0)), share * (
-        1.05 + overload
-    )
+    # The distortion of one strong signal resembles that signal, so the fit takes it up.
+    absorbed = 1.5 * fit.dominance + 0.5 * max(fit.unevenness - fit.dominance, 0)
+    return share * (0.95 - absorbed), share * (1.05 + overload)
 
 
 def hidden(fit: Refit, activity: float, noise: float, level: float = 1.0) -> float:

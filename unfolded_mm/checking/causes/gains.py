@@ -8,21 +8,25 @@ import numpy as np
 
 from unfolded_mm.checking.causes.units import scale_of, wrong_units
 from unfolded_mm.checking.causes.words import above
-from unfolded_mm.checking.evidence import SIGMAS, Evidence
+from unfolded_mm.checking.evidence import MATCHED, SIGMAS, UNCROWDED, Evidence
 from unfolded_mm.checking.level import Level
 from unfolded_mm.system.planes import abs2
 
 
 def wrong_gains(evidence: Evidence) -> str | None:
     level = evidence.level
-    if level is None or not (evidence.level_is_off or level.tilted(SIGMAS)):
-        return _too_loud(evidence)
+    if level is None:
+        return _wrong_total(evidence)
+    if not (evidence.level_is_off or level.tilted(SIGMAS)):
+        return None
     finding = f"the detected devices' power is {above(level.centre)} what g and D predict"
     if level.tilted(SIGMAS):
         finding = "the detected devices' powers do not follow g"
+    # A reading that mends a small error has to fit more closely, or it could be chance.
+    sigmas = SIGMAS if abs(level.centre) > 10 else SIGMAS / 2
     for factors, cause in _readings(evidence, level):
         other = Level.of(evidence.fits, factors)
-        if other is not None and not other.differs(SIGMAS / 2) and not other.tilted(SIGMAS / 2):
+        if other is not None and not other.differs(sigmas) and not other.tilted(SIGMAS / 2):
             return f"{finding}, {cause}"
     if level.tilted(SIGMAS):
         return f"{finding}: give g as linear power gains, in the order of the rows of D"
@@ -50,11 +54,8 @@ def unscaled_pilots(evidence: Evidence) -> str | None:
     power = _pilot_power(evidence)
     if abs(math.log(power)) < 0.3:
         return None
-    kind = (
-        "unit norm"
-        if abs(math.log(power * evidence.capture.framed_pilots[0, 0].numel())) < 0.1
-        else f"a mean power of {power:.3g}"
-    )
+    energy = power * evidence.capture.framed_pilots[0, 0].numel()
+    kind = "unit norm" if abs(math.log(energy)) < 0.1 else f"a mean power of {power:.3g}"
     return f"because the pilots have {kind} and g is for a mean power of 1: multiply D by {power**-0.5:.3g}"
 
 
@@ -70,16 +71,29 @@ def _rescale(evidence: Evidence, db: float) -> str:
     return remedy
 
 
-def _too_loud(evidence: Evidence) -> str | None:
-    """Where no device is clear of the others, the whole can still be more than all of them together would give."""
-    if evidence.guessed & {"g", "input_power"} or evidence.white:
+def _wrong_total(evidence: Evidence) -> str | None:
+    """With no device clear of the others, the whole can still be more than all would give, or far less than one."""
+    if evidence.guessed & {"g", "input_power"}:
         return None
-    symbols, activity = evidence.design.rows, evidence.capture.activity_ratio
-    excess = statistics.median((fit.total - 2) * symbols / fit.snr.sum() for fit in evidence.fits)
-    if evidence.level is not None or excess < 1.5:
+    rows, fits, crowded = evidence.design.rows, evidence.fits, evidence.load > UNCROWDED
+    matched, loud = evidence.match > MATCHED, all(fit.total > 3 for fit in fits)
+    of_all = statistics.median((fit.total - 1) * rows / fit.snr.sum() for fit in fits)
+    of_weakest = max(fit.total * rows / fit.snr[fit.snr > 0].min() for fit in fits)
+    if of_all > 1.5 and loud and (matched or not evidence.white):
+        bound = "more than all devices give"
+    elif of_all > 0 and of_weakest < 0.03 and (matched or (crowded and (loud or not evidence.white))):
+        bound = "less than one device gives"
+    elif of_all > 0 and crowded and "noise_var" not in evidence.guessed and evidence.noise.low > 1.5:
+        return _unresolved(evidence, of_all, "a crowd looks like noise", "check each of them, and activity_ratio")
+    else:
         return None
-    db = 10 * math.log10(excess / activity)
-    finding = f"the received power is {above(db)} what g, D and noise_var predict, and more than all devices give"
+    remedy = f"give g as linear gains and not in dB, and check the scale of D and of {scale_of(evidence)}"
+    return _unresolved(evidence, of_all, bound, remedy)
+
+
+def _unresolved(evidence: Evidence, of_all: float, remark: str, remedy: str) -> str:
+    db = 10 * math.log10(of_all / evidence.capture.activity_ratio)
+    finding = f"the received power is {above(db)} what g, D and noise_var predict, and {remark}"
     if abs(db + 10 * math.log10(_pilot_power(evidence))) < 3 and (cause := unscaled_pilots(evidence)):
         return f"{finding}, {cause}"
-    return f"{finding}: check the scale of each, and the units of {scale_of(evidence)}"
+    return f"{finding}: {remedy}"

@@ -9,7 +9,8 @@ def wrong_noise(evidence: Evidence) -> str | None:
     # Signals that no pilot explains also raise the residual, but do not leave it white.
     if "noise_var" in evidence.guessed or noise.allows(1) or (noise.low > 1 and not evidence.white):
         return None
-    if noise.low > 1 and "g" in evidence.guessed and evidence.load > UNCROWDED:
+    # A crowd of unknown power does.
+    if noise.low > 1 and evidence.level is None and evidence.load > UNCROWDED:
         return None
     stated = evidence.stated_noise
     if "input_power" in evidence.guessed:

@@ -20,7 +20,7 @@ def misread_pilots(evidence: Evidence) -> str | None:
     own = evidence.match
     if own > _SURE:
         return None
-    needed = _FACTOR * own + _MARGIN / evidence.capture.frames**0.5
+    needed = _FACTOR * own + _MARGIN * (1 + 4 / evidence.capture.antennas) / evidence.capture.frames**0.5
     scores = [(match(design.samples, design.columns), fault) for design, fault in _readings(evidence)]
     best, fault = max(scores, key=lambda score: score[0])
     return fault if best > needed else None
