@@ -33,7 +33,9 @@ class InflatedTerm(BussgangTerm):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._power, self._antennas = problem.input_power.clamp_min(1), problem.capture.antennas
+        self._antennas, self._modes = problem.capture.antennas, problem.pilots.modes
+        # The inflation's cap. With OFDM it is each mode's own first measurement, as some may see far more than others.
+        self._power = problem.input_power.clamp_min(1) if self._modes == 1 else None
         self._exponent, self._alive = 1.0, torch.ones_like(problem.snr, dtype=torch.bool)
 
     def prepare(self, progress: float, alive: Tensor) -> None:
@@ -43,10 +45,14 @@ class InflatedTerm(BussgangTerm):
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor]:
         descent, _ = super().descent(y)
         if not self._exponent:
-            return descent, torch.ones_like(self._power)
-        rows = self._alive.sum(2, keepdim=True).clamp_min(1)
-        measured = (row_energy(descent) * self._alive).sum(2, keepdim=True) / (rows * self._antennas)
-        return descent, (1 + _INFLATION * (measured - 1).relu()).minimum(self._power**self._exponent)
+            return descent, descent.new_ones(len(descent), 1, 1, 1)
+        total, rows = (
+            part.unflatten(2, (-1, self._modes)).sum(2) for part in (row_energy(descent) * self._alive, self._alive)
+        )
+        measured = total / (rows.clamp_min(1) * self._antennas)
+        self._power = measured.clamp_min(1) if self._power is None else self._power
+        noise = (1 + _INFLATION * (measured - 1).relu()).minimum(self._power**self._exponent)
+        return descent, noise if self._modes == 1 else noise.repeat(1, 1, descent.shape[2] // self._modes, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +89,10 @@ class AnnealedPrior:
         ramp, snr = self.ramp, (self.snr / noise).clamp_min(1e-4)
         # At very high SNR, silent devices are still far above the noise when they are first judged.
         level = noise + _LEAST_LEVEL * (1 - ramp) * self.snr if self.judged else noise
-        b = _B * level + _between(_B_OWN, ramp) / y.shape[-1] * row_energy(y)
+        b = _B * level + _between(_B_OWN, ramp) / y.shape[-1] * self.pooling.shared_out(row_energy(y))
         epsilon = _between(_EPSILON, ramp) * level * (snr / (snr + 1)).square()
-        return HierarchicalPrior(epsilon, _A + _A_FADE / snr, b, self.log_odds, pooling=self.pooling)
+        a, pooling = _A + _A_FADE / snr, self.pooling
+        return HierarchicalPrior(epsilon, a, b, self.log_odds, coupling=pooling.with_shared_angles, pooling=pooling)
 
     def _weak_llr(self, y: Tensor, descent: Tensor, weak: Tensor) -> Tensor:
         """The paper's detector on the matched filter, which for a silent device is noise of variance epsilon = 1.

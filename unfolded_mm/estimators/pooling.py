@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+# A row's angles count for as much as those of this many rows as strong as its device's strongest.
+_OWN_ANGLES = 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
@@ -35,6 +38,19 @@ class Pooling:
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean."""
         return values if self.weights is None else self.evidence(values) / self.total(self.weights)
+
+    def shared_out(self, powers: Tensor) -> Tensor:
+        """The sum of ``powers``, shared among the rows as their nominal power is."""
+        return powers if self.weights is None else self.total(powers) * (self.weights / self.total(self.weights))
+
+    def with_shared_angles(self, powers: Tensor) -> Tensor:
+        """``powers`` [F, 1, K, G], each drawn towards the profile over the angles that its device has as a whole."""
+        if self.weights is None:
+            return powers
+        size, count = powers.mean(-1, keepdim=True) + 1e-12, self.total(self.weights)
+        # Rows of one nominal power are independent subcarriers. Others depend on the device's delays, so are measured.
+        size = (size / self.total(size)).lerp(self.weights / count, count / self.modes)
+        return powers.lerp(self.total(powers) * size, count / (count + _OWN_ANGLES))
 
     def _by_device(self, values: Tensor) -> Tensor:
         return values.unflatten(-2, (-1, self.modes))

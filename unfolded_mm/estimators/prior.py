@@ -40,7 +40,7 @@ class HierarchicalPrior:
         a, b: the shape and rate of the Gamma prior on an active entry's precision.
         log_odds: log(q_s / (1 - q_s)), which is where a learned threshold goes.
         temperature: multiplies log(P1 / P0). It is 1 in the paper.
-        coupling: smooths |x|^2 over neighbouring angles. The paper has none.
+        coupling: smooths |x|^2 over neighbouring angles, or over a device's rows. The paper has none.
         pooling: joins the evidence of a device's rows.
         bias_per_angle: is added to each entry's log ratio. It is 0 in the paper.
     """
@@ -77,7 +77,7 @@ class HierarchicalPrior:
 
     def all_active(self, y: Tensor, variance: Tensor) -> Shrinkage:
         """The same with every lambda_1 held at 1."""
-        shifted = power(y).add_(self.b)
+        shifted = self._coupled(power(y)).add_(self.b)
         return Shrinkage(shifted / (shifted + variance * (1 + self.a)), torch.full_like(shifted[..., :1], _SURE))
 
     def _weigh(self, shifted: Tensor, llr: Tensor, variance: Tensor) -> Shrinkage:
@@ -89,7 +89,10 @@ class HierarchicalPrior:
     def _statistics(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """sum |x|^2 of each device, and b + |x|^2 of each entry."""
         entries = power(x)
-        return entries.sum(-1, keepdim=True), self.b + (entries if self.coupling is None else self.coupling(entries))
+        return entries.sum(-1, keepdim=True), self.b + self._coupled(entries)
+
+    def _coupled(self, entries: Tensor) -> Tensor:
+        return entries if self.coupling is None else self.coupling(entries)
 
     def _log_slab(self, shifted: Tensor) -> Tensor:
         """log P1 without its powers of pi. P0 and P1 themselves are products of M factors, and overflow."""

@@ -123,11 +123,11 @@ class Pilots:
     Attributes:
         matrix: A, complex [F or 1, T, N]. A device with no gain or no pilot has a zero column.
         energy: ||p_n||^2, float64 [F or 1, N].
-        modes: how many rows of x a device has.
+        modes, block_modes: how many rows of x a device has, and how many of them span one block of subcarriers.
         slots: the map between the ADCs' samples and the rows of A.
     """
 
-    modes = 1
+    modes = block_modes = 1
     slots = Samples()
 
     def __init__(self, symbols: Tensor, gains: Tensor) -> None:
@@ -184,6 +184,11 @@ class Pilots:
         _, symbols, devices = self.matrix.shape
         cross = abs2(self._gram).sum((1, 2)) - (self.energy > 0).sum(1)
         return cross.clamp_min(0) * symbols / max(devices * (devices - 1), 1)
+
+    @property
+    def length(self) -> Tensor | int:
+        """How long random pilots would be that interfere as much as these do, if these repeat themselves."""
+        return self.operator.symbols
 
     @cached_property
     def uniform_step(self) -> Tensor:

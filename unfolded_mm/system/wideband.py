@@ -165,7 +165,7 @@ class WidebandPilots(Pilots):
         self.energy = (self._lengths.square() * self._gains[:, None, :, None]).transpose(1, 2).flatten(1)
         slots, shares = Slots.of(modes, pilots.detach(), shapes, self._gains.detach())
         self._operator = WidebandOperator(pilots, shapes, slots, shares)
-        self.modes, self.slots = self._operator.modes, slots
+        self.modes, self.block_modes, self.slots = modes.count, responses.shape[2], slots
 
     @property
     def matrix(self) -> Tensor:
@@ -187,9 +187,11 @@ class WidebandPilots(Pilots):
 
     @cached_property
     def coherence(self) -> Tensor:
-        rows = self.operator.devices
-        cross = self._spectrum[1] - (self._lengths > 0).sum((1, 2, 3))
-        return cross.clamp_min(0) * self.operator.symbols / max(rows * (rows - 1), 1)
+        return self._crowding.clamp_max(1)
+
+    @property
+    def length(self) -> Tensor:
+        return self.operator.symbols / self._crowding.clamp_min(1)[:, None, None, None]
 
     @cached_property
     def uniform_step(self) -> Tensor:
@@ -224,6 +226,13 @@ class WidebandPilots(Pilots):
         duals = (shapes * abs2(pilots).sum(3).mT[..., None] * scale[..., None, :].to(shapes.real)).mH
         places = self._modes.to_blocks(channels.permute(0, 2, 3, 1), 2).unflatten(2, pilots.shape[1:3])
         return (duals.transpose(1, 2) @ places).flatten(1, 3)
+
+    @cached_property
+    def _crowding(self) -> Tensor:
+        """The mean squared correlation of two columns, times the slots."""
+        rows = self.operator.devices
+        cross = self._spectrum[1] - (self._lengths > 0).sum((1, 2, 3))
+        return cross.clamp_min(0) * self.operator.symbols / max(rows * (rows - 1), 1)
 
     @cached_property
     @torch.no_grad()

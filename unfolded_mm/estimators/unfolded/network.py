@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -57,7 +58,8 @@ class UnfoldedMM(MMStack):
         architecture, read = self.architecture, self.schedule.reader(problem.snr)
         context, frame_context = self.schedule.context(problem)
         smoother = None if self.kernels is None else self.kernels(problem.grid, problem.snr)
-        rule = rule_of(architecture)(problem, architecture, read, frame_context, smoother, self.denoiser)
+        describe = partial(self.schedule.describe, problem)
+        rule = rule_of(architecture)(problem, architecture, read, describe, frame_context, smoother, self.denoiser)
         devices = WorkingSet(problem, rule.data)
         rows = Rows(problem.snr, torch.zeros_like(problem.snr), rule.unit_step(), context)
         x = previous = problem.zeros()
@@ -65,7 +67,7 @@ class UnfoldedMM(MMStack):
         for index in _order(architecture.layers, repeats):
             values = read(index, rows.context)
             y = _extrapolated(x, previous, values) if index else x
-            step = rows.unit_step * values["log_step"].exp()
+            step = rule.step(values, rows)
             rule.prepare(index)
             previous, (x, shrinkage) = x, self.layer(y, rule.data, rule.prior(index, values, rows), step)
             rule.feed_back(shrinkage, devices.mask(step), values)

@@ -42,6 +42,10 @@ class ResidualTerm:
         """The measured noise of the last matched filter, per antenna, [F, 1, 1, 1]."""
         return self._measured.mean((2, 3), keepdim=True) * self._problem.grid.norm
 
+    def row_noise(self) -> Tensor:
+        """The same for each row, [F, 1, K or 1, 1]."""
+        return self.operator.row_means(self._measured.mean(-1, keepdim=True)) * self._problem.grid.norm
+
     def prepare(self, values: dict[str, Tensor], relinearise: bool) -> None:
         """Take the next layer's parameters, [F, 1, 1, 1] each.
 

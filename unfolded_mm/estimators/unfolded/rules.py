@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.denoiser import Denoiser, PosteriorPrior
 from unfolded_mm.estimators.unfolded.residual import ResidualTerm
+from unfolded_mm.estimators.unfolded.shared import SharedPrior, likely_snr
 from unfolded_mm.estimators.working_set import RULED_OUT
 
 # Before this layer the prediction is too poor for the exact likelihood to improve on Bussgang's.
@@ -43,6 +45,7 @@ class Rule(ABC):
 
     Args:
         read: a layer's parameters for a context.
+        describe: the context of rows with a given ``snr``.
         frame_context: that of a device of mean gain, which the data term's parameters are read with.
     """
 
@@ -55,12 +58,13 @@ class Rule(ABC):
         problem: Problem,
         architecture: Architecture,
         read: Callable[[int, Tensor], Values],
+        describe: Callable[[Tensor], Tensor],
         frame_context: Tensor,
         smoother: Smoother | None,
         denoiser: Denoiser | None,
     ) -> None:
         self.problem, self.architecture, self.read, self.frame_context = problem, architecture, read, frame_context
-        self.smoother, self.denoiser = smoother, denoiser
+        self.describe, self.smoother, self.denoiser = describe, smoother, denoiser
         self.data = self.data_term()
         self.ruled_out = RULED_OUT if architecture.prune else -math.inf
 
@@ -82,6 +86,13 @@ class Rule(ABC):
     def verdict(self, x: Tensor, rows: Rows) -> Tensor:
         """The log ratios that go with the last layer's ``x``."""
 
+    def pooling(self, rows: Rows) -> Pooling:
+        return Pooling.of(rows.snr, self.problem.pilots.modes)
+
+    def step(self, values: Values, rows: Rows) -> Tensor:
+        """One for each device. A weak device is given a long step, which all the faint modes together cannot take."""
+        return rows.unit_step * self.pooling(rows).mean(values["log_step"]).exp()
+
     def prepare(self, index: int) -> None:  # noqa: B027
         """Get the data term ready for layer ``index``."""
 
@@ -102,7 +113,7 @@ class Descent(Rule):
         return step[:, None, :, None].expand_as(self.problem.snr).contiguous()
 
     def prior(self, index: int, values: Values, rows: Rows) -> HierarchicalPrior:
-        problem = self.problem
+        problem, pooling = self.problem, self.pooling(rows)
         if self.architecture.per_device:
             # The slab has to span the noise and the signal, so b is measured between the two.
             epsilon_unit, b_unit = torch.ones_like(rows.snr), rows.snr.sqrt()
@@ -114,10 +125,18 @@ class Descent(Rule):
             b=values["log_b"].exp() * b_unit,
             log_odds=problem.log_odds + values["bias"],
             bias_per_angle=values["bias_per_angle"],
-            pooling=Pooling.of(rows.snr, problem.pilots.modes),
+            pooling=pooling,
             temperature=values["log_temperature"].exp(),
-            coupling=None if self.smoother is None else self.smoother.smooth,
+            coupling=partial(self._coupled, pooling),
         )
+
+    def pooling(self, rows: Rows) -> Pooling:
+        # This prior is slow to rule out a weak row, and its steps diverge if silent devices stay in play.
+        return Pooling.of(rows.snr.square(), self.problem.pilots.modes)
+
+    def _coupled(self, pooling: Pooling, entries: Tensor) -> Tensor:
+        entries = pooling.with_shared_angles(entries)
+        return entries if self.smoother is None else self.smoother.smooth(entries)
 
     def silent(self, index: int, rows: Rows) -> Tensor:
         # This prior judges y, and in the first layer that is zero for every device.
@@ -153,20 +172,20 @@ class MessagePassing(Relinearising):
     def unit_step(self) -> Tensor:
         return torch.ones_like(self.problem.snr)
 
-    def prior(self, index: int, values: Values, rows: Rows) -> PosteriorPrior:
-        log_odds, grid = self.problem.log_odds, self.problem.grid
-        return PosteriorPrior(
-            index,
-            values,
-            rows.snr,
-            rows.llr,
-            rows.context,
-            log_odds,
-            grid,
-            self.smoother,
-            self.denoiser,
-            Pooling.of(rows.snr, self.problem.pilots.modes),
-        )
+    def prior(self, index: int, values: Values, rows: Rows) -> Prior:
+        pilots = self.problem.pilots
+        if pilots.modes == 1:
+            return self._learned(index, values, rows)
+
+        def rule(snr: Tensor) -> PosteriorPrior:
+            context = self.describe(snr)
+            return self._learned(index, self.read(index, context), rows._replace(snr=snr, context=context))
+
+        return SharedPrior(rule, index, likely_snr(rows.snr, pilots.modes), pilots.block_modes)
+
+    def _learned(self, index: int, values: Values, rows: Rows) -> PosteriorPrior:
+        known = rows.snr, rows.llr, rows.context, self.problem.log_odds, self.problem.grid
+        return PosteriorPrior(index, values, *known, self.smoother, self.denoiser, self.pooling(rows))
 
     def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:
         assert shrinkage.slope is not None
@@ -177,7 +196,7 @@ class MessagePassing(Relinearising):
         if index >= _FIRST_FREE_DROP:
             return silent
         clear = _CLEAR * max(1, _ENOUGH_ANTENNAS / self.problem.capture.antennas) ** 1.5
-        return silent & (Pooling(self.problem.pilots.modes).total(rows.snr) > clear * self.data.mean_noise())
+        return silent & (self.pooling(rows).total(rows.snr / self.data.row_noise()) > clear)
 
     def verdict(self, x: Tensor, rows: Rows) -> Tensor:
         return rows.llr

@@ -129,9 +129,9 @@ class Schedule(nn.Module):
 def _features(problem: Problem, snr: Tensor) -> Tensor:
     """The operating point as each device sees it. Clamping to the trained ranges keeps extrapolation tame."""
     capture, pilots = problem.capture, problem.pilots
-    mean, slots = problem.snr.mean(2, keepdim=True), pilots.operator.symbols
-    load = capture.activity_ratio * problem.snr.shape[2] / slots
-    expected = load * mean * pilots.slots.fill + problem.thermal
+    mean, rows = problem.snr.mean(2, keepdim=True), capture.activity_ratio * problem.snr.shape[2]
+    load = rows / pilots.length
+    expected = rows / problem.observation.shape[2] * mean + problem.thermal
 
     def scaled(value: Tensor | float, low: float, high: float) -> Tensor:
         """The logarithm of ``value``, mapped from [low, high] to [-1.5, 1.5]."""
@@ -146,7 +146,7 @@ def _features(problem: Problem, snr: Tensor) -> Tensor:
         scaled(problem.thermal, 1e-3, 1),
         scaled(problem.input_power, 1, 1e4),
         scaled(problem.input_power / expected, 0.2, 5),
-        scaled(slots, 16, 200),
+        scaled(pilots.length, 16, 200),
         scaled(capture.antennas, 16, 256),
         scaled(capture.activity_ratio, 0.02, 0.2),
         scaled(load, 0.02, 8),

@@ -1,0 +1,106 @@
+"""The prior of ``unfolded_plus`` for OFDM. A device's rows share its activity, its delays and its angles.
+
+The learned rule judges one row at a time. It is given the rows in which the device is sparsest, and what it makes of
+each is then joined with what it made of the others.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.estimators.pooling import Pooling
+from unfolded_mm.estimators.prior import Shrinkage
+from unfolded_mm.estimators.unfolded.denoiser import FIRST_FINE_LAYER, PosteriorPrior, posterior
+from unfolded_mm.system.planes import abs2, power, to_complex, to_planes
+
+# Until a device's delays are known, any mode with this share of the first one's power may be its strongest.
+_LIKELY = 0.15
+# A device gets modes of its own from this layer on, if its log ratio and its SNR per block are above these. With
+# less, the modes would be those of its noise.
+_FIRST_OWN_LAYER, _SURE, _CLEAR = 6, 3.0, 8.0
+# They are found from the angles that stand this far above the noise, and from this share of the nominal powers.
+_LIT, _NOMINAL_SHARE = 4.0, 0.05
+# With this many other rows above the noise, their profile over the angles counts for as much as a row's own.
+# Modes have different delays and so different clusters, which limits it. Independent subcarriers have the same.
+_OTHERS, _MOST_SHARED = 5.0, 0.35
+_LEAST_SNR = 1e-4
+
+
+def likely_snr(snr: Tensor, modes: int) -> Tensor:
+    """The nominal ``snr`` of each row, evened out over the modes in which a late device may have its power."""
+    pooling = Pooling.of(snr, modes)
+    assert pooling.weights is not None
+    likely = pooling.weights / (pooling.weights + _LIKELY)
+    return pooling.total(snr) * likely / pooling.total(likely)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedPrior:
+    """One layer's rule.
+
+    Attributes:
+        rule: the learned rule for rows of a given matched-filter SNR, [F, 1, K, 1].
+        snr: what is expected of each row before the device's delays are known.
+        block_modes: the rows that span one block of subcarriers.
+    """
+
+    rule: Callable[[Tensor], PosteriorPrior]
+    layer: int
+    snr: Tensor
+    block_modes: int
+
+    def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
+        assert noise is not None, "message passing measures the noise"
+        nominal = self.rule(self.snr)
+        if self.layer < _FIRST_OWN_LAYER or self.block_modes == 1 or u.is_meta:
+            return _with_shared_angles(nominal, y, u, noise, 1.0 if self.block_modes == 1 else _MOST_SHARED)
+        basis, snr = self._own_modes(nominal, u, noise)
+        shares, u = abs2(basis), _turned(basis.mH, u)
+        noise = noise if noise.shape[2] == 1 else _mixed(shares.mT, noise)
+        own = _with_shared_angles(self.rule(snr), _turned(basis.mH, y), u, noise, _MOST_SHARED)
+        assert own.slope is not None
+        return own._replace(slope=_mixed(shares, own.slope), update=_turned(basis, u * own.gain))
+
+    @torch.no_grad()
+    def _own_modes(self, nominal: PosteriorPrior, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvectors [F, N B, L, L] of each device's covariance over its modes, and their powers as ``snr``."""
+        rows = to_complex(u).unflatten(1, (-1, self.block_modes))
+        noise, snr = (part[:, 0].unflatten(1, rows.shape[1:3]) for part in (noise.expand_as(u[:, :1]), self.snr))
+        peak = (abs2(rows) / noise).amax(2)[:, None]
+        peak = (peak if nominal.smoother is None else nominal.smoother.smooth(peak))[:, 0, :, None]
+        lit = (peak / (peak + _LIT)).square()
+        measured = ((rows * lit) @ rows.mH - torch.diag_embed((noise * lit).sum(-1))) / math.prod(nominal.grid.array)
+
+        level = measured.diagonal(dim1=2, dim2=3).real.sum(2).minimum(snr.sum((2, 3)))
+        clear = level > _CLEAR * noise.mean((2, 3)) * nominal.grid.norm
+        clear &= nominal.llr[:, 0, :: self.block_modes, 0] > _SURE
+        basis, powers = torch.diag_embed(torch.ones_like(rows[..., 0])), snr[..., 0].clone()
+        covariance = measured[clear] + _NOMINAL_SHARE * torch.diag_embed(powers[clear])
+        powers[clear], basis[clear] = torch.linalg.eigh(covariance)
+        return basis, powers.view_as(self.snr).maximum(self.snr.clamp_max(_LEAST_SNR))
+
+
+def _with_shared_angles(rule: PosteriorPrior, y: Tensor, u: Tensor, noise: Tensor, most: float) -> Shrinkage:
+    """``rule``, with each gain drawn towards the Wiener gain that the device's other rows suggest for that angle."""
+    logit, adapting, llr = rule.judge(y, u, noise)
+    gain, total = torch.sigmoid(logit), rule.pooling.total
+    if rule.layer < FIRST_FINE_LAYER:
+        return posterior(gain, adapting, llr)
+    powers = gain * torch.addcmul(noise, gain, power(u))  # E|x|^2 given u
+    size, others = powers.mean(-1, keepdim=True), (total(powers) - powers).clamp_min(1e-12)
+    expected = others * (size / others.mean(-1, keepdim=True)) / noise
+    seen = size / (size + noise.mean(-1, keepdim=True))
+    count = (total(seen) - seen).square()
+    share = (count / (count + _OTHERS**2)).clamp_max(most)
+    return posterior(torch.sigmoid(logit.lerp((expected + _LEAST_SNR).log(), share)), adapting * (1 - share), llr)
+
+
+def _turned(basis: Tensor, planes: Tensor) -> Tensor:
+    return to_planes((basis @ to_complex(planes).unflatten(1, basis.shape[1:3])).flatten(1, 2))
+
+
+def _mixed(shares: Tensor, values: Tensor) -> Tensor:
+    return (shares @ values[:, 0].unflatten(1, shares.shape[1:3])).flatten(1, 2)[:, None]
