@@ -16,6 +16,7 @@ from unfolded_mm.errors import EstimationWarning, InputError, check_flag
 from unfolded_mm.estimators.base import Estimate, full_precision
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.mm_paper import PaperMM
+from unfolded_mm.estimators.precision import in_precision, working_dtype
 from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.io.results import load_estimate
 from unfolded_mm.registry import ESTIMATORS, build_estimator, default_name
@@ -31,6 +32,8 @@ def estimate(
     adapt: str | Sequence[str] | None = None,
     receiver: Estimate | str | Path | None = None,
     strict: bool = False,
+    check: bool = True,
+    precision: str = "auto",
     **settings: Any,
 ) -> Estimate:
     """Detect the active devices in each frame of ``capture`` and estimate their channels, without gradients.
@@ -46,6 +49,9 @@ def estimate(
             ``gains,dc,frequency,power,interference``. The default is ``auto``, and for ``mm_paper`` it is ``off``.
         receiver: an earlier result from the same receiver, or its file, whose antenna gains and DC offsets are used.
         strict: raise an ``InputError`` in place of a result that has faults.
+        check: whether to check the fit at all.
+        precision: of the computation: ``single``, ``double``, or ``auto`` for single wherever that loses nothing.
+            ``mm_paper``, the references and your own estimators follow the capture. The result has the capture's precision.
         settings: the estimator's keys, such as ``iterations=100``.
     """
     if not isinstance(capture, Capture):
@@ -53,6 +59,9 @@ def estimate(
             f"capture is a {type(capture).__name__}: give a Capture, as load_capture or Capture(...) makes"
         )
     check_flag("strict", strict)
+    check_flag("check", check)
+    if strict and not check:
+        raise InputError("strict needs the check of fit: leave check or strict out")
     if weights is not None:
         settings["weights"] = weights
     if not isinstance(estimator, nn.Module):
@@ -66,18 +75,17 @@ def estimate(
         adapt = "off" if isinstance(estimator, PaperMM) else "auto"
     kinds = kinds_of(adapt, capture.band is not None)
 
-    capture = visible_to(estimator, capture)
+    capture, dtype = visible_to(estimator, capture), capture.R.dtype
     with torch.no_grad(), full_precision(capture.R.device if device is None else checked_device(device)):
-        if device is not None:
-            capture = capture.to(device)
         reused = {} if receiver is None else receiver_of(receiver, capture)
-        guessed, capture = capture.guessed, calibrate(capture.updated(**reused))
+        capture = capture.updated(**reused).to(device, working_dtype(precision, capture, estimator))
+        guessed, capture = capture.guessed, calibrate(capture)
         for note in capture.notes:
             warnings.warn(note, EstimationWarning, stacklevel=2)
-        result = _adapted(capture, estimator, () if capture.R.is_meta else kinds, guessed)
+        result = _adapted(capture, estimator, () if capture.R.is_meta else kinds, guessed, check)
     for note in result.notes[: len(result.notes) - len(result.faults)]:
         warnings.warn(note, EstimationWarning, stacklevel=2)
-    result = replace(result, notes=(*capture.notes, *result.notes), **reused)
+    result = in_precision(replace(result, notes=(*capture.notes, *result.notes), **reused), dtype)
     if strict and result.faults:
         raise InputError("; and ".join(result.faults))
     for fault in result.faults:
@@ -115,7 +123,9 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> dict[str, A
     return {name: value.to(capture.R) for name, value in found.items()}
 
 
-def _adapted(capture: Capture, estimator: nn.Module, kinds: Collection[str], guessed: frozenset[str]) -> Estimate:
+def _adapted(
+    capture: Capture, estimator: nn.Module, kinds: Collection[str], guessed: frozenset[str], check: bool
+) -> Estimate:
     """The estimator's result with ``kinds`` of impairment corrected, and its fit. Notes are left to the caller."""
     remarks: dict[str, None] = {}
 
@@ -135,12 +145,16 @@ def _adapted(capture: Capture, estimator: nn.Module, kinds: Collection[str], gue
     findings, verdict = Findings(capture), Verdict(capture, _name(estimator), guessed)
     for frames, found in searched_blocks(capture, run, kinds, guessed):
         findings.add(frames, found)
-        verdict.add(frames, found)
+        if check:
+            verdict.add(frames, found)
         remarks |= {} if isinstance(estimator, Guarded) else dict.fromkeys(found.result.notes)
+    if verdict.imitated:
+        findings.retract()
     result = findings.result()
     if isinstance(estimator, Guarded):
         remarks |= dict.fromkeys(estimator.remarks(capture, result))
-    return verdict.on(replace(result, notes=(*remarks, *result.notes)))
+    result = replace(result, notes=(*remarks, *result.notes))
+    return verdict.on(result) if check else result
 
 
 def _name(estimator: nn.Module) -> str:

@@ -19,18 +19,24 @@ from unfolded_mm.estimators.baselines.oracle import Oracle
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.mm_paper import PaperMM
 from unfolded_mm.estimators.unfolded.guarded import Guarded
-from unfolded_mm.io.weights import load_weights, shipped_weights
+from unfolded_mm.io.weights import load_weights, shipped_weights, training_record
 from unfolded_mm.settings import build
 
 
-def _trained(name: str, /, *, weights: str | Path | None = None, compile: bool = False) -> Guarded:
+def _trained(
+    name: str, /, *, weights: str | Path | None = None, compile: bool = False, shortcuts: bool | None = None
+) -> Guarded:
     check_flag("compile", compile)
-    network, ranges = load_weights(shipped_weights(name) if weights is None else str(weights))
+    path = shipped_weights(name) if weights is None else Path(str(weights))
+    network, ranges = load_weights(path)
+    if shortcuts is None:
+        shortcuts = bool((training_record(path) or {}).get("early"))
+    check_flag("shortcuts", shortcuts)
     if network.architecture.name != name:
         message = f"{weights} holds an {network.architecture.name} model, which is used in place of {name}"
         warnings.warn(message, EstimationWarning, stacklevel=2)
     network.layer.compiled = compile
-    return Guarded(network, ranges)
+    return Guarded(network, ranges, shortcuts)
 
 
 ESTIMATORS: dict[str, Callable[..., nn.Module]] = {

@@ -11,9 +11,9 @@ ranges:
   power_errors: 0.08
   ofdm: 0.22
 trainer:
-  max_steps: 4000
+  max_steps: 3500
   val_check_interval: 1000
-checkpoint_every: 250
+checkpoint_every: 100
 optimiser:
   learning_rate: 0.0015
   early: 0.6

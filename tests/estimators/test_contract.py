@@ -32,9 +32,9 @@ def test_the_scale_of_y_does_not_matter(name):
 
 def test_frames_do_not_affect_each_other(name, monkeypatch):
     capture = CAPTURE.to(dtype=torch.complex128)
-    together = um.estimate(capture, name)
+    together = um.estimate(capture, name, precision="double")
     monkeypatch.setattr("unfolded_mm.estimators.base._CHUNK_ENTRIES", 1)
-    apart = um.estimate(capture, name)
+    apart = um.estimate(capture, name, precision="double")
     assert distance(apart.channels, together.channels) < 1e-8
     assert torch.allclose(apart.llr, together.llr, rtol=1e-6, atol=1e-6)
 

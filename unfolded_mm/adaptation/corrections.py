@@ -35,6 +35,10 @@ class Corrections:
         """Those that hold for other frames too."""
         return Corrections(self.gains, self.dc)
 
+    def select(self, frames: slice) -> "Corrections":
+        own = {name: getattr(self, name) for name in ("frequency", "power", "interference")}
+        return replace(self, **{name: value[frames] for name, value in own.items() if value is not None})
+
     def with_frames(self, frames: Tensor, other: "Corrections") -> "Corrections":
         """These, with the devices' own corrections in ``frames``, bool [F], from ``other``."""
 

@@ -9,9 +9,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.estimators.base import Estimate, pilots_of
+from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2, energy, to_complex, to_planes
 
 # The prediction's error is taken to be at least this share of Bussgang's noise.
@@ -21,7 +20,9 @@ _USED, _MOST_USED = 0.45, 0.5
 # A sample that the fit puts deep inside its cell still counts for this share of what Bussgang's model gives it.
 _LEAST_INFORMATION = 0.3
 # A matched filter with this many times the usual power has a device that fills all the others with its own channel.
-_DOMINANT = 4.0
+_DOMINANT = 3.0
+# Devices per pilot symbol.
+_CROWDED = 1.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +54,12 @@ class Evidence:
     weights: Tensor
 
     @classmethod
-    def of(cls, capture: Capture, result: Estimate, devices: int) -> "Evidence":
-        """For the ``result`` on ``capture``, whose first ``devices`` are its own and the rest interferers."""
-        problem = Problem.of(capture, pilots_of(capture))
+    def of(cls, problem: Problem, result: Estimate, devices: int, exact: bool = True) -> "Evidence":
+        """For the ``result`` of ``problem``, whose first ``devices`` are the capture's own and the rest interferers.
+
+        Without ``exact`` the residual is Bussgang's, which is cheaper but can show what is not there.
+        """
+        capture = problem.capture
         active = result.active[:, :devices]
         order, detected = _ordered(active)
         frame = torch.arange(capture.frames, device=order.device)[:, None]
@@ -71,17 +75,16 @@ class Evidence:
         else:
             pilots, rows = _leading_modes(problem, channels * detected[..., None, None], order)
             planes = problem.predict(result.channels)
-        residual, weights = _residual(problem, planes)
+        residual, weights = _residual(problem, planes, exact)
         load = detected.sum(1) * problem.pilots.modes / pilots.shape[1]
         kept = 1 - (_USED * load).clamp_max(_MOST_USED).to(residual)
         residual = to_complex(residual / kept[:, None, None, None])
         return cls(problem, active, order, detected, pilots, rows, interference, residual, weights[:, 0])
 
     @classmethod
-    def at_first_sight(cls, capture: Capture) -> "Evidence":
+    def at_first_sight(cls, problem: Problem) -> "Evidence":
         """Before any estimate: the strongest matched filters stand for the devices. Any DC offset is taken off."""
-        problem = Problem.of(capture, pilots_of(capture))
-        observation = to_complex(problem.observation)
+        capture, observation = problem.capture, to_complex(problem.observation)
         observation -= observation.mean(1, keepdim=True)
         caught = abs2(problem.pilots.matrix.mH @ observation).sum(2)
         strongest = caught.topk(max(round(capture.activity_ratio * capture.devices), 1))
@@ -115,6 +118,11 @@ class Evidence:
     def all_pilots(self) -> Tensor:
         """Every device's unit column, [F or 1, T, N]."""
         return self.problem.pilots.matrix[..., : self.active.shape[1]]
+
+    @property
+    def uncrowded(self) -> Tensor:
+        """``detected`` in the frames whose rows can be told apart."""
+        return self.detected & (self.detected.sum(1, keepdim=True) < _CROWDED * self.pilots.shape[1])
 
     @cached_property
     def noise(self) -> Tensor:
@@ -164,10 +172,10 @@ def _leading_modes(problem: Problem, channels: Tensor, order: Tensor) -> tuple[T
     return (pilots / size.clamp_min(1e-30)).mT, problem.ahead_of_gains((channels @ response.mH)[..., 0] * size)
 
 
-def _residual(problem: Problem, prediction: Tensor) -> tuple[Tensor, Tensor]:
+def _residual(problem: Problem, prediction: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
     """The score over the mean information, and each antenna's information over that."""
     linear = problem.observation - prediction
-    if problem.cells is None:
+    if (not exact and problem.antennas is None) or problem.cells is None:
         return linear, torch.ones_like(problem.thermal)
     misfit = energy(problem.weighted(linear))[:, None, None, None] / linear[0, 0].numel()
     variance = (misfit - 1).relu() + _LEAST_ERROR

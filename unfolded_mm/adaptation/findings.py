@@ -40,6 +40,10 @@ class Findings:
         if corrections.interference is not None:
             self._interferers.append(corrections.interference.any(2).sum(1))
 
+    def retract(self) -> None:
+        """Say nothing of power errors and interferers."""
+        self._decibels, self._interferers = [], []
+
     def result(self) -> Estimate:
         """With a note for each finding."""
         result = Estimate(**self._arrays, **self._receiver)  # type: ignore[arg-type]

@@ -23,7 +23,7 @@ _HARM = 4.0
 # Gains below these, against the median, are weak and dead.
 _WEAK, _DEAD = 0.5, 0.1
 # An antenna that follows its neighbours less than this, against the median, is weak too.
-_UNRELATED = 0.35
+_UNRELATED = 0.5
 # Phases are chained across gaps up to this wide, unless the turns between neighbours have a mean above _ALIGNED.
 _BRIDGED, _ALIGNED = 4, 0.7
 
@@ -56,6 +56,11 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
         gains = _fitted(rows, matched, before, array, effort * _STEPS)
     if not gains.isfinite().all():
         return Step(corrections, evidence, 0.0)
+    strong = abs2(gains) > _WEAK**2 * abs2(gains).median()
+    turned = (gains[strong].angle().abs() > 1).float().mean() > 0.25
+    if not (strong.all() or irregular(evidence, strong) or scrambled(evidence) or turned):
+        # A few antennas have failed on an array that is otherwise perfect, where a fit would only add its own noise.
+        gains = torch.where(strong, 1, gains)
     # A change that is smooth across the array leaves channels as sparse as they were.
     moved = abs2(gains[1:] * before[:-1] - gains[:-1] * before[1:]).mean() / 2
     return Step(replace(corrections, gains=gains), evidence, _HARM * float(moved * strength.sum()) / (frames * symbols))
@@ -70,6 +75,8 @@ def described(gains: Tensor, array: tuple[int, int]) -> str:
     phase = math.degrees(float((gains * plane.conj()).angle()[alive].square().mean().sqrt()))
     size = float((20 * gains[alive].abs().log10()).std(correction=0))
     dead = " ".join(map(str, (~alive).nonzero()[:, 0].tolist()))
+    if dead and (gains[alive] == 1).all():
+        return f"dead antennas ({dead})"
     errors = f"{size:.1f} dB rms and " + ("random phases" if phase > 70 else f"{phase:.0f} degrees rms")
     return f"antenna gains that differ by {errors}" + (f", with dead antennas ({dead})" if dead else "")
 

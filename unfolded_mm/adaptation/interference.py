@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
@@ -19,6 +20,8 @@ _ONE_SYMBOL = 0.35
 # No more than this share of the symbols or antennas is given up to interferers, and the detected devices have to
 # leave this share of the symbols free, or an interferer cannot be told from them.
 _MOST, _FREE = 0.125, 0.25
+# The mean squared correlation of the detected channels from which they count as parallel.
+_PARALLEL = 0.25
 _REWEIGHTINGS, _RIDGE = 6, 1e-3
 
 
@@ -81,6 +84,10 @@ def _channels(evidence: Evidence, signal: Tensor) -> Tensor:
     distortion = (1 - evidence.problem.thermal[:, 0, 0]) * dominance * free * antennas
     spread = abs2(vectors).amax(1) < _ONE_SYMBOL
     kept = (values[:, :most] > edge.maximum(distortion)) & spread & (shared.amax(1) < _OWN) & (free > _FREE * symbols)
+    # Where devices share their angles, any that were missed leave a part of rank one at those same angles.
+    unit = normalize(evidence.rows, dim=2, eps=1e-30)
+    count = evidence.detected.sum(1, keepdim=True)
+    kept &= abs2(unit @ unit.mH).sum((1, 2))[:, None] - count < _PARALLEL * (count * (count - 1)).clamp_min(1)
     order = kept.argsort(dim=1, descending=True, stable=True)[:, : max(int(kept.sum(1).max()), 1)]
     rows = vectors.mH @ signal * (kept * values[:, :most].clamp_min(1e-30).rsqrt())[..., None]
     return rows.take_along_dim(order[..., None], 1)

@@ -16,17 +16,23 @@ _CLEAR, _SCRAMBLED = 1.5, 0.4
 _DOMINANT = 0.3
 
 
-def irregular(evidence: Evidence) -> bool:
+def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
     """On a perfect array the step in power to the next antenna, and the bend in phase over three, have the same mean
     everywhere. This asks whether their departures from it are alike from device to device.
+
+    Args:
+        among: bool [M], the antennas to look at.
     """
     rows, pairs, leak = _independent_rows(evidence)
+    if among is not None:
+        rows = rows.masked_fill(~among, torch.nan)
     for lines in _lines(rows, evidence) if pairs.any() else ():
         power = abs2(lines)
         level = power[..., 1:] + power[..., :-1] + 1e-20
         turn = lines[..., 1:] * lines[..., :-1].conj() / level
         for feature in (power.diff() / level, turn[..., 1:] * turn[..., :-1].conj()):
-            feature = feature.flatten(1) - feature.flatten(1).mean(1, keepdim=True)
+            feature = feature.flatten(1)[:, ~feature[0].flatten().isnan()]
+            feature = feature - feature.mean(1, keepdim=True)
             feature = torch.view_as_real(feature).flatten(1) if feature.is_complex() else feature
             if feature.shape[1] >= _FEWEST_PLACES:
                 feature = feature / (torch.linalg.vector_norm(feature, dim=1, keepdim=True) + 0.01)
@@ -65,7 +71,7 @@ def _lines(rows: Tensor, evidence: Evidence) -> list[Tensor]:
 def _independent_rows(evidence: Evidence) -> tuple[Tensor, Tensor, float]:
     """Rows [n, M] at the ADCs, the pairs [n, n] that may be compared, and how alike those are in all by leakage."""
     strength = abs2(evidence.unshrunk).sum(2)
-    usable = evidence.detected
+    usable = evidence.uncrowded
     if len(usable) < 4:
         usable = usable & (strength.amax(1, keepdim=True) < _DOMINANT * strength.sum(1, keepdim=True))
     frames, places = usable.nonzero()[:: -(-int(usable.sum()) // MOST_ROWS) or 1].unbind(1)

@@ -25,7 +25,12 @@ _MAD = 1.4826
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
     """Whether the logarithms of the detected powers spread further than the channels' own fading makes them."""
     nominal = evidence.take(_nominal(evidence, corrections))
-    judged = evidence.detected & (nominal * evidence.rows.shape[2] ** 0.5 > _MEASURABLE * evidence.noise[:, 0])
+    expected = evidence.problem.capture.activity_ratio * evidence.active.shape[1]
+    # False alarms are weak, and would pass for a spread.
+    likely = evidence.detected.sum(1, keepdim=True) < 2 * expected + 5
+    judged = (
+        evidence.uncrowded & likely & (nominal * evidence.rows.shape[2] ** 0.5 > _MEASURABLE * evidence.noise[:, 0])
+    )
     if (count := int(judged.sum())) < 5:
         return False
     logs = (_measured(evidence) / nominal)[judged].log()

@@ -10,7 +10,8 @@ from unfolded_mm.adaptation import dc, frequency, gains, interference, power
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.adaptation.patterns import scrambled
-from unfolded_mm.estimators.base import Estimate, patched
+from unfolded_mm.estimators.base import Estimate, patched, pilots_of
+from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
 
 _MOST_ROUNDS = 7
@@ -50,13 +51,18 @@ def search(
     capture: Capture, run: Callable[[Capture], Estimate], kinds: Collection[str], corrections: Corrections
 ) -> Found:
     """Look for ``kinds`` of impairment, beyond ``corrections``. If there are none, ``run`` is called once."""
+    problem = None
     # Random phases show in the bare matched filters, which spares an estimator its slowest run.
     if "gains" in kinds and corrections.gains is None and capture.band is None:
-        evidence = Evidence.at_first_sight(capture)
-        if scrambled(evidence):
+        problem = _problem(capture)
+        if scrambled(evidence := Evidence.at_first_sight(problem)):
             corrections = gains.refined(evidence, corrections).corrections
     corrected = corrections.applied(capture)
     found = Found(corrections, corrected, run(corrected))
+    if kinds and not corrections:
+        evidence = Evidence.of(problem or _problem(capture), found.result, capture.devices, exact=False)
+        if not any(IMPAIRMENTS[kind][0].shows(evidence, corrections) for kind in kinds):
+            return found
     for _ in range(_MOST_ROUNDS if kinds else 0):
         corrections, changes = _round(found, capture.devices, kinds)
         if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
@@ -71,9 +77,13 @@ def search(
     return found
 
 
+def _problem(capture: Capture) -> Problem:
+    return Problem.of(capture, pilots_of(capture))
+
+
 def _round(found: Found, devices: int, kinds: Collection[str]) -> tuple[Corrections, dict[str, Tensor]]:
     """Better corrections, and how much each kind has changed in each frame."""
-    corrections, evidence = found.corrections, Evidence.of(found.capture, found.result, devices)
+    corrections, evidence = found.corrections, Evidence.of(_problem(found.capture), found.result, devices)
     changes = dict.fromkeys(IMPAIRMENTS, torch.zeros_like(evidence.noise[:, 0, 0]))
     for kind, (impairment, mimics) in IMPAIRMENTS.items():
         known = getattr(corrections, kind) is not None

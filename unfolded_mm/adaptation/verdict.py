@@ -21,6 +21,9 @@ class Verdict:
 
     Args:
         name, guessed: as for ``diagnose``.
+
+    Attributes:
+        imitated: whether a known mistake is behind the power errors and interferers that were found.
     """
 
     def __init__(self, capture: Capture, name: str, guessed: frozenset[str]) -> None:
@@ -28,6 +31,7 @@ class Verdict:
         self._fit = capture.R.real.new_zeros(capture.frames)
         self._plain = np.ones(capture.frames, dtype=bool)
         self._faults: tuple[str, ...] = ()
+        self.imitated = False
 
     def add(self, frames: slice, found: Found) -> None:
         corrections, capture, result = found
@@ -48,6 +52,7 @@ class Verdict:
         result = corrections.undone(result, stated.devices)
         if self._faults or _systematic(corrections.power, stated.g, result.active) or _outnumbered(corrections, result):
             plain = self._diagnosis(numbers, stated, result, measure(stated, result))
+            self.imitated = plain.explained
             self._faults = self._faults if corrected.explained and not plain.explained else plain.faults or self._faults
 
     def on(self, result: Estimate) -> Estimate:

@@ -60,6 +60,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--receiver", metavar="EARLIER_OUT", help="an earlier result, whose antenna gains and DC offsets are used")
     add("--strict", action="store_true", help="exit with code 3 if the result does not fit the data")
+    add(
+        "--precision",
+        default="auto",
+        help="of the computation: auto (single where that loses nothing), single or double",
+    )
     add("--device", default="cpu", help="the torch device to compute on (default: cpu)")
     return parser
 
@@ -91,7 +96,14 @@ def _run(options: argparse.Namespace) -> None:
         array_order=options.array_order,
     )
     check_output(options.output, math.prod(capture.channel_shape) * capture.R.element_size())
-    result = estimate(capture, estimator, device=options.device, adapt=options.adapt, receiver=options.receiver)
+    result = estimate(
+        capture,
+        estimator,
+        device=options.device,
+        adapt=options.adapt,
+        receiver=options.receiver,
+        precision=options.precision,
+    )
     save_estimate(options.output, result)
     _report(name, capture, result)
     print(f"wrote {options.output}")

@@ -33,7 +33,7 @@ def calibrate(capture: Capture) -> Capture:
         elif "g" in capture.guessed and estimate.active.any():
             signal = (sample.input_power - sample.noise_var).maximum(0.01 * sample.input_power)
             sample = sample.updated(g=sample.g * signal.sum() / _detected_power(sample, estimate).sum())
-        changes = torch.stack((sample.noise_var[0] / before.noise_var[0], sample.g[0] / before.g[0]))
+        changes = torch.stack((sample.noise_var[0] / before.noise_var[0], sample.g.mean() / before.g.mean()))
         if changes.log().nan_to_num().abs().max() < _SETTLED:
             break
 

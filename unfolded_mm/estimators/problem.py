@@ -26,6 +26,7 @@ from unfolded_mm.system.likelihood import Cells
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import take_rows, to_complex, to_planes
 from unfolded_mm.system.quantiser import look_up
+from unfolded_mm.system.tabulated import BINS, TabulatedCells
 
 # Thermal noise is taken to be at least this share of the input power, so that a noise_var of 0 can be used.
 _LEAST_NOISE = 1e-10
@@ -45,6 +46,7 @@ class Problem:
         antennas: what differs between antennas, if anything. Z then has their offsets and gains taken out.
         precision: then the inverse of each antenna's noise, about 1 on average, [F, 1, 1, M].
         weights: that with a cap, and a mean of 1: how much each antenna's squared residual counts.
+        tabulated: whether the exact likelihood may be read from a table, where that is faster.
     """
 
     capture: Capture
@@ -56,6 +58,7 @@ class Problem:
     antennas: Antennas | None = None
     precision: Tensor | None = None
     weights: Tensor | None = None
+    tabulated: bool = False
 
     @classmethod
     def of(
@@ -140,6 +143,11 @@ class Problem:
             capture, Pilots(symbols, capture.g), grid, to_planes(observation), torch.ones_like(capture.noise_var)
         )
 
+    def select(self, frames: Tensor) -> "Problem":
+        """What ``estimate`` needs for some of the frames."""
+        capture, pilots = self.capture.select(frames), self.pilots.select(frames)
+        return Problem(capture, pilots, self.grid, self.observation[frames], self.noise_var[frames])
+
     @cached_property
     def snr(self) -> Tensor:
         """||p_n||^2 / noise_var, [F, 1, N, 1]: the inverse of v_n, the noise of device n's matched filter."""
@@ -192,14 +200,22 @@ class Problem:
             return Cells(centre, half_width, thermal, sign_power, self.antennas.phase)
         if self.capture.thresholds is None or self.capture.cells is None:
             return None
-        thresholds = self.capture.thresholds
-        beyond = OUTER_CELL * self.capture.input_power.sqrt()[:, None] + thresholds.abs().amax(1, keepdim=True)
-        edges = torch.cat((-beyond, thresholds, beyond), dim=1) / self.noise_var.sqrt()[:, None]
-        index = self.capture.cells.long()
+        edges, index = self._edges, self.capture.cells.long()
         centre = look_up(((edges[:, 1:] + edges[:, :-1]) / 2).to(self.observation), index)
         half_width = look_up((edges.diff(dim=1) / 2).to(self.observation), index)
-        sign_power = self.input_power * _column(thresholds[:, 0] == 0) if thresholds.shape[1] == 1 else None
-        return Cells(centre, half_width, self.thermal, sign_power)
+        sign_power = self.input_power * _column(edges[:, 1] == 0) if edges.shape[1] == 3 else None
+        cells = Cells(centre, half_width, self.thermal, sign_power)
+        if self.tabulated and 2 * BINS * edges.shape[1] < centre[0].numel():
+            return TabulatedCells(cells, edges.detach().to(centre), index)
+        return cells
+
+    @property
+    def _edges(self) -> Tensor:
+        """Of the shared quantiser's cells, [F, L + 1]."""
+        thresholds = self.capture.thresholds
+        assert thresholds is not None
+        beyond = OUTER_CELL * self.capture.input_power.sqrt()[:, None] + thresholds.abs().amax(1, keepdim=True)
+        return torch.cat((-beyond, thresholds, beyond), dim=1) / self.noise_var.sqrt()[:, None]
 
     @property
     def log_odds(self) -> float:

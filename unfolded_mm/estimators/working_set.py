@@ -28,7 +28,12 @@ class Iterate:
     devices: Tensor | None
     previous: Tensor
 
-    def estimate(self) -> Estimate:
+    def estimate(self, frames: Tensor | None = None) -> Estimate:
+        """The result, for all frames or for ``frames``, bool [F]."""
+        if frames is not None:
+            devices = None if self.devices is None else self.devices[frames]
+            problem = self.problem.select(frames)
+            return problem.estimate(problem.grid.synthesise(to_complex(self.x[frames])), self.llr[frames], devices)
         return self.problem.estimate(self.problem.grid.synthesise(to_complex(self.x)), self.llr, self.devices)
 
 
@@ -64,7 +69,7 @@ class WorkingSet:
             return per_device
         self.alive = self.alive & ~silent
         counts = self.alive.sum(2)
-        fewest, needed = int(counts.min()), max(int(counts.max()), 1)
+        fewest, needed = int(counts.min()), max(int(counts.max()), self._problem.pilots.modes)
         if needed <= (1 - _WORTH_MOVING) * self.alive.shape[2]:
             rows = self.alive[:, 0, :, 0].argsort(dim=1, descending=True, stable=True)[:, :needed]
             self._devices = rows if self._devices is None else self._devices.gather(1, rows)

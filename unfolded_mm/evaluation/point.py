@@ -1,17 +1,23 @@
 """Running every estimator on the same frames of one operating point."""
 
 import time
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks
+from unfolded_mm.adaptation.corrections import Corrections
+from unfolded_mm.adaptation.findings import Findings
+from unfolded_mm.adaptation.search import Found
 from unfolded_mm.api import estimate, visible_to
-from unfolded_mm.errors import check_integer, check_number
-from unfolded_mm.estimators.base import Estimator
+from unfolded_mm.errors import EstimationWarning, check_integer, check_number
+from unfolded_mm.estimators.base import Estimate, Estimator
 from unfolded_mm.estimators.score import score
 from unfolded_mm.evaluation.records import Outcome, PointRecord
+from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.simulation.frames import simulate
 from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import generator
@@ -34,6 +40,7 @@ class Budget:
     trace_frames: int = 8
     target_fpr: float = 0.01
     seed: int = 0
+    adapt: str | Sequence[str] | bool = "auto"
 
     def __post_init__(self) -> None:
         for name in ("frames", "max_frames", "frames_per_cell"):
@@ -41,6 +48,7 @@ class Budget:
         for name in ("min_errors", "trace_frames", "seed"):
             check_integer(name, getattr(self, name), 0)
         check_number("target_fpr", self.target_fpr, 0, 0.999)
+        kinds_of(self.adapt)
 
 
 def run_point(
@@ -65,19 +73,38 @@ def run_point(
         rng = generator(budget.seed, "evaluate", batch)
         capture = simulate(scenario, min(budget.frames_per_cell, wanted - done), rng, keep_rays=keep_rays).to(device)
         assert capture.s is not None
+        blocks = _corrections(capture, scenario, budget)
         for name, estimator in estimators.items():
             outcome, start = record.outcomes[name], time.perf_counter()
-            result = estimate(capture, estimator)
+            result = _corrected(capture, estimator, blocks)
             outcome.seconds += time.perf_counter() - start
             outcome.score += score(result, capture)
             outcome.roc.add(result.llr, capture.s)
             if not batch and budget.trace_frames:
-                outcome.trace = _trace(estimator, capture.select(slice(budget.trace_frames)))
+                outcome.trace = _trace(estimator, capture, *blocks[0], budget.trace_frames)
                 outcome.picture = _picture(result.channels, capture)
         if not batch and budget.trace_frames and capture.H is not None:
             record.picture = _picture(capture.H, capture)
         done, batch = done + capture.frames, batch + 1
         advance(capture.frames)
+
+
+def _corrections(capture: Capture, scenario: Scenario, budget: Budget) -> list[tuple[slice, Corrections]]:
+    """What the default estimator finds in each block of frames. All estimators get it, so that none is favoured."""
+    kinds = kinds_of(budget.adapt, capture.band is not None)
+    if not kinds or not (scenario.impaired or callable(scenario.channel)):
+        return [(slice(None), Corrections())]
+    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=EstimationWarning):
+        blocks = searched_blocks(capture.without_truth(), build_estimator(default_name()), kinds)
+        return [(frames, found.corrections) for frames, found in blocks]
+
+
+def _corrected(capture: Capture, estimator: nn.Module, blocks: list[tuple[slice, Corrections]]) -> Estimate:
+    findings = Findings(capture)
+    for frames, corrections in blocks:
+        corrected = corrections.applied(capture.select(frames))
+        findings.add(frames, Found(corrections, corrected, estimate(corrected, estimator, adapt="off", check=False)))
+    return findings.result()
 
 
 def _frames_wanted(budget: Budget, done: int, detectors: list[Outcome]) -> int:
@@ -86,10 +113,11 @@ def _frames_wanted(budget: Budget, done: int, detectors: list[Outcome]) -> int:
 
 
 @torch.no_grad()
-def _trace(estimator: nn.Module, capture: Capture) -> list[float]:
-    visible = visible_to(estimator, capture)
+def _trace(estimator: nn.Module, capture: Capture, frames: slice, corrections: Corrections, count: int) -> list[float]:
+    capture, corrections = capture.select(frames).select(slice(count)), corrections.select(slice(count))
+    visible = visible_to(estimator, corrections.applied(capture))
     results = estimator.trace(visible) if isinstance(estimator, Estimator) else [estimator(visible)]
-    values = (score(result, capture).nmse_db for result in results)
+    values = (score(corrections.undone(result, capture.devices), capture).nmse_db for result in results)
     # A run that overflows on the way is drawn at the top of the chart.
     return [value if value < 50 else 50.0 for value in values if value is not None]
 

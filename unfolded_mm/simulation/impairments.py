@@ -45,6 +45,13 @@ class Impairments:
     fine_antennas: int = 0
     fine_bits: int | None = None
 
+    @property
+    def impaired(self) -> bool:
+        """Whether there is anything that a capture does not state."""
+        receiver = self.phase_error_deg or self.gain_error_db or self.dead_antennas or self.dc_offset_db is not None
+        devices = self.frequency_offset_cycles or self.power_error_db or self.interferers
+        return bool(devices or (receiver and not self.receiver_known))
+
     def check_impairments(self, antennas: int, quantised: bool) -> None:
         if self.phase_error_deg != "random":
             check_number("phase_error_deg (or random)", self.phase_error_deg, 0, 360)

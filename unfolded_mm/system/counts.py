@@ -69,13 +69,21 @@ def place_thresholds(
 
 
 def likeliest_power(thresholds: Tensor, histogram: Tensor, expected: Tensor) -> Tensor:
-    """The power [F] of the complex Gaussian that best explains ``histogram``, with a weak prior about ``expected``."""
+    """The power [F] of the complex Gaussian that best explains ``histogram``, with a weak prior about ``expected``.
+
+    If the tables have several rows for each frame, one after another, those are pooled.
+    """
+    by_frame = (len(expected), 1, -1)
+    thresholds, histogram = (
+        thresholds.expand(len(histogram), -1).unflatten(0, by_frame),
+        histogram.unflatten(0, by_frame),
+    )
     best = torch.zeros_like(expected)  # log(power / expected)
     for reach in (12.0, 3.0, 0.75, 0.19, 0.047, 0.012, 0.003):
         trials = best[:, None] + torch.linspace(-reach, reach, 9).to(best)
         std = (expected[:, None] * trials.exp() / 2).sqrt()
-        mass, _ = gaussian_cells(thresholds[:, None] / std[..., None])
-        posterior = (histogram[:, None] * mass.clamp_min(1e-300).log()).sum(-1) - trials.square() / 8
+        mass, _ = gaussian_cells(thresholds / std[..., None, None])
+        posterior = (histogram * mass.clamp_min(1e-300).log()).sum((-2, -1)) - trials.square() / 8
         best = trials.gather(1, posterior.argmax(1, keepdim=True))[:, 0]
     return expected * best.exp()
 

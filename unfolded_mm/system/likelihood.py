@@ -1,7 +1,7 @@
 """The exact likelihood of an ADC output: a Gaussian truncated to the sample's cell."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -42,7 +42,8 @@ def truncated_gaussian(offset: Tensor, half_width: Tensor, variance: Tensor) -> 
     return (gap - held).add_(mean).mul_(side).mul_(scale), information.mul_(2 / variance)
 
 
-class Cells(NamedTuple):
+@dataclass(eq=False)
+class Cells:
     """The ADC cell of every real sample, as planes [F, 2, T, M].
 
     Attributes:

@@ -63,17 +63,18 @@ def measured_power(
         thresholds: [F, M or 1, L-1].
         expected: [F], as for ``fit_input_power``.
     """
-    frames, antennas = len(samples), samples.shape[3]
-    table = thresholds.expand(frames, antennas, -1).flatten(0, 1)
-    labels = table.new_zeros(len(table), table.shape[1] + 1)
-    power = fit_input_power(Quantiser(table, labels), _by_antenna(cells), expected.repeat_interleave(antennas))
-    power, shown = power.view(frames, antennas), table.nan_to_num(posinf=0).any(1).view(frames, antennas)
-    if unquantised is not None:
-        power, shown = torch.where(unquantised, 2 * samples.double().square().mean((1, 2)), power), shown | unquantised
-    if not shown.any(1).all():
+    antennas = samples.shape[3]
+    fine = samples.new_zeros(antennas, dtype=torch.bool) if unquantised is None else unquantised
+    table = thresholds.expand(len(samples), antennas, -1)[:, ~fine]
+    shown = table.nan_to_num(posinf=0).any(2).sum(1)
+    if not (fine.any() or shown.all()):
         return None
-    power = (power * shown).sum(1) / shown.sum(1)
-    return torch.where(power > 0, power, expected)
+    total = 2 * samples[..., fine].double().square().mean((1, 2)).sum(1)
+    if shown.any():
+        table = table.flatten(0, 1)
+        quantiser = Quantiser(table, table.new_zeros(len(table), table.shape[1] + 1))
+        total += shown * fit_input_power(quantiser, _by_antenna(cells[..., ~fine]), expected)
+    return torch.where(total > 0, total / (shown + fine.sum()), expected)
 
 
 def _by_antenna(planes: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from unfolded_mm.estimators.data_term import misfit, residual
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
+from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import energy, row_energy
@@ -21,6 +22,8 @@ from unfolded_mm.system.planes import energy, row_energy
 # With message passing, a frame is run again with its middle layers repeated this often if the last layer still moved
 # x by this share of the noise. That happens at high SNR, where each layer gains only a few dB.
 _REPEATS, _UNSETTLED = 3, 0.03
+# With shortcuts, a frame stops from this layer on once x moves by less than this and no device is in doubt.
+_FIRST_STOP, _SETTLED, _DOUBT = 4, 0.002, 4.0
 # Misfits are in units of the noise, so a sound estimate leaves about 1. Above this, the frame is looked at closely.
 _SUSPECT = 2.0
 # A device stands out of the residual if its matched filter has this many times the power of the median device's.
@@ -36,13 +39,15 @@ class Guarded(Estimator):
 
     Args:
         ranges: the [low, high] of each quantity that ``network`` was trained on.
+        shortcuts: stop on each frame once it has settled, and read the exact likelihood from a table.
     """
 
     ofdm = True
 
-    def __init__(self, network: UnfoldedMM, ranges: Mapping[str, Sequence[float]]) -> None:
+    def __init__(self, network: UnfoldedMM, ranges: Mapping[str, Sequence[float]], shortcuts: bool = False) -> None:
         super().__init__()
         self.network, self.fallback, self.ranges = network, MM(), dict(ranges)
+        self.shortcuts = shortcuts
 
     def forward(self, capture: Capture) -> Estimate:
         estimate = super().forward(capture)
@@ -79,11 +84,21 @@ class Guarded(Estimator):
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
-        problem = self.network.problem(capture, pilots)
+        problem = replace(self.network.problem(capture, pilots), tabulated=self.shortcuts)
+        early = self.shortcuts and self.network.architecture.message_passing and not capture.R.is_meta
+        stopped, kept = capture.R.new_zeros(capture.frames, dtype=torch.bool), []
         for index, last in enumerate(self.network.iterates(problem, repeats)):
             if index <= self.network.architecture.layers * repeats // 2:
                 halfway = last
+            if early and index >= _FIRST_STOP and (now := _settled(last) & ~stopped).any():
+                stopped = stopped | now
+                if stopped.all():
+                    break
+                # A frame's result is that of its own last layer, whatever the frames beside it need.
+                kept.append((now, last))
         estimate = last.estimate()
+        for frames, iterate in kept:
+            estimate = patched(estimate, frames, iterate.estimate(frames))
         with torch.no_grad():
             samples = capture.samples[0].numel()
             left = residual(problem, last.operator, last.x)
@@ -95,10 +110,7 @@ class Guarded(Estimator):
                 # The exact likelihood can be right and still leave the ADC's distortion in this linear residual.
                 if not self.network.architecture.exact_likelihood:
                     failed |= suspect & _overlooked(left, pilots, estimate.active)
-            moved = energy(last.x - last.previous) / (
-                capture.antennas * _rows_in_use(problem) * estimate.active.sum(1).clamp_min(1)
-            )
-        return estimate, failed, moved > _UNSETTLED
+        return estimate, failed, (_moved(last) > _UNSETTLED) & ~stopped
 
     def _outside_ranges(self, capture: Capture) -> list[str]:
         noise = float(capture.noise_var.detach().mean())
@@ -122,6 +134,18 @@ class Guarded(Estimator):
             return []
         name = self.network.architecture.name
         return [f"{name} is outside its training ranges, with {', '.join(outside)}: compare with mm, or fine-tune"]
+
+
+@torch.no_grad()
+def _moved(iterate: Iterate) -> Tensor:
+    """How far the layer has moved x, per antenna and row in use, in units of the noise, [F]."""
+    problem = iterate.problem
+    rows = _rows_in_use(problem) * (iterate.llr > 0).sum(1).clamp_min(1)
+    return energy(iterate.x - iterate.previous) / (problem.capture.antennas * rows)
+
+
+def _settled(iterate: Iterate) -> Tensor:
+    return (_moved(iterate) < _SETTLED) & (iterate.llr.abs() > _DOUBT).all(1)
 
 
 def _rows_in_use(problem: Problem) -> Tensor | int:
