@@ -11,6 +11,7 @@ from torch import nn
 
 from unfolded_mm.errors import EstimationWarning, InputError, check_flag
 from unfolded_mm.estimators.baselines.amp import AMP
+from unfolded_mm.estimators.baselines.angular_gamp import AngularGAMP
 from unfolded_mm.estimators.baselines.covariance import Covariance
 from unfolded_mm.estimators.baselines.genie import Genie
 from unfolded_mm.estimators.baselines.gturbo import GTurbo
@@ -46,6 +47,7 @@ ESTIMATORS: dict[str, Callable[..., nn.Module]] = {
     "unfolded_plus": partial(_trained, "unfolded_plus"),
     "amp": AMP,
     "hygamp": HyGAMP,
+    "angular_gamp": AngularGAMP,
     "gturbo": GTurbo,
     "covariance": Covariance,
     "oracle": Oracle,

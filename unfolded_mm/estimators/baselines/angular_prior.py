@@ -1,0 +1,117 @@
+"""The prior of ``angular_gamp``: each angle of an active device is zero or Gaussian, as its neighbours suggest."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.estimators.pooling import Pooling
+from unfolded_mm.estimators.problem import Problem
+
+# The decay of the smoothing kernels, in steps of the grid: for the variance of a narrow and of a wide cluster, and for
+# the components' weights. A planar array has more neighbours close by, so its kernels are shorter.
+_NARROW, _WIDE, _SUPPORT, _PLANAR = 0.6, 3.0, 1.5, 0.4
+_LEAST_WEIGHT = 0.002
+# An active device's power over its nominal one is Gamma distributed with this shape, and is held below this bound.
+_FADING, _MOST_POWER = 3.0, 4.0
+_SURE = 30.0
+
+
+class Learned(NamedTuple):
+    """What EM knows of each row, were its device active.
+
+    Attributes:
+        nominal: the power that the gain gives an angle, [F, 1, K, 1].
+        power: the posterior E|x|^2, [F, 1, K, G].
+        shares: the posterior probability of zero and of each Gaussian, [F, components, K, G].
+    """
+
+    nominal: Tensor
+    power: Tensor
+    shares: Tensor
+
+
+class Posterior(NamedTuple):
+    """x has the mean ``gain`` u and the variance ``spread`` times the noise. ``llr`` is [F, 1, K, 1]."""
+
+    gain: Tensor
+    spread: Tensor
+    llr: Tensor
+    learned: Learned
+
+
+@dataclass(frozen=True, eq=False)
+class AngularPrior:
+    """A Bernoulli-Gaussian mixture for each angle, under one activity for all of a device's angles and modes.
+
+    The Gaussians' variances are the posterior power, averaged over the nearest angles, over more of them, over all,
+    and with OFDM over the device's modes. The weights are the neighbours' posterior ones. An angle is left out of
+    its own local averages, or noise would vouch for itself.
+
+    Attributes:
+        kernels: the spectra of the narrow, the wide and the weights' kernel, [3, ...].
+    """
+
+    problem: Problem
+    kernels: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem) -> "AngularPrior":
+        shape, like = problem.grid.shape, problem.observation
+        steps = [torch.arange(size, dtype=like.dtype, device=like.device) for size in shape]
+        axes = torch.meshgrid([step.minimum(len(step) - step) for step in steps], indexing="ij")
+        distance = torch.stack(axes).sum(0).flatten() / (1 if len(shape) == 1 else _PLANAR)
+        kernels = (-distance / like.new_tensor([_NARROW, _WIDE, _SUPPORT])[:, None]).clamp_min(-_SURE).exp()
+        kernels = torch.where(distance > 0, kernels, 1e-9)  # not 0, for a grid of one angle
+        kernels = (kernels / kernels.sum(1, keepdim=True)).unflatten(1, shape)
+        return cls(problem, torch.fft.rfftn(kernels, shape).real)
+
+    def start(self) -> Learned:
+        """The nominal power at every angle, and equal shares."""
+        nominal, components = self.problem.snr, 4 if self.problem.pilots.modes == 1 else 5
+        power = nominal.expand(-1, -1, -1, self.problem.grid.size)
+        return Learned(nominal, power, torch.full_like(power, 1 / components).expand(-1, components, -1, -1))
+
+    def posterior(self, learned: Learned, seen: Tensor, noise: Tensor) -> Posterior:
+        """One step of EM, for u = x + CN(0, ``noise``) with ``seen`` = |u|^2, [F, 1, K, G]."""
+        pooling, seen = Pooling(self.problem.pilots.modes), seen / noise
+        ratios = self.variances(learned) / noise
+        weights = self.smoothed(learned.shares, self.kernels[2]) + _LEAST_WEIGHT
+        gains = ratios / (1 + ratios)
+        # Each component's density over that of noise alone.
+        logs = torch.addcmul((weights / (1 + ratios)).log(), seen, gains)
+        peak = logs.amax(1, keepdim=True)
+        shares = (logs - peak).clamp_min(-_SURE).exp()
+        total = shares.sum(1, keepdim=True)
+        shares = shares / total
+        weighted = shares * gains
+        gain, square = weighted.sum(1, keepdim=True), (weighted * gains).sum(1, keepdim=True)
+        power = torch.addcmul(gain, square, seen) * noise
+
+        # An oversampled grid shows the same evidence ``norm`` times. A learned prior can shrink until it suits a
+        # silent device, so the power that it came to is evidence too.
+        evidence = (peak + (total / weights.sum(1, keepdim=True)).log()).sum(-1, keepdim=True) / self.problem.grid.norm
+        fading = (pooling.total(power.mean(-1, keepdim=True)) / pooling.total(learned.nominal)).clamp_min(1e-12)
+        faded = fading.clamp_max(1)
+        llr = pooling.total(evidence) + _FADING * (faded.log() - faded + 1) + self.problem.log_odds
+
+        belief = torch.sigmoid(llr.clamp(-_SURE, _SURE))
+        spread = belief * torch.addcmul(gain, (square - belief * gain.square()).relu(), seen)
+        power = power * (_MOST_POWER / fading).clamp_max(1)
+        return Posterior(belief * gain, spread, llr, Learned(learned.nominal, power, shares))
+
+    def variances(self, learned: Learned) -> Tensor:
+        """Of each component, [F, components, K, G]. The first is zero."""
+        local, mean = self.smoothed(learned.power, self.kernels[:2, None]), learned.power.mean(-1, keepdim=True)
+        variances = [torch.zeros_like(learned.power), local, mean.expand_as(learned.power)]
+        if (modes := self.problem.pilots.modes) > 1:
+            profile = Pooling(modes).total((learned.power + local[:, :1]) / 2)
+            variances.append(profile * (mean / Pooling(modes).total(mean).clamp_min(1e-20)))
+        return torch.cat(variances, dim=1)
+
+    def smoothed(self, values: Tensor, kernels: Tensor) -> Tensor:
+        """``values`` [..., G], none negative, convolved over the angles, which wrap around."""
+        shape = self.problem.grid.shape
+        spectra = torch.fft.rfftn(values.unflatten(-1, shape), shape)
+        return torch.fft.irfftn(spectra * kernels, shape).flatten(-len(shape)).relu()
