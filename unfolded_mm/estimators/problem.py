@@ -9,7 +9,7 @@ With OFDM a device has a row for each of its frequency modes, and a symbol has S
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -76,6 +76,28 @@ class Problem:
         nothing for a matched Lloyd-Max quantiser, and lowers the noise of any other. Unlike antennas always use them.
         """
         grid = grid or FourierGrid(capture.array)
+        problem = cls._linearised(capture, pilots, grid, centroids, most_weight)
+        if capture.cells is None or (crest := pilots.slots.crest) is None:
+            return problem
+        return problem._joined(cls._linearised(capture.by_sample(crest), pilots, grid, centroids, most_weight))
+
+    def _joined(self, parts: "Problem") -> "Problem":
+        """With the linearisation of ``parts``, in which each sample of a symbol is a frame with its own power."""
+        noise, power = (value.view(self.capture.frames, -1) for value in (parts.noise_var, parts.capture.input_power))
+        # The noise that counts is where the signal is.
+        noise_var = (noise * power).sum(1) / power.sum(1)
+        unit = _column((noise / noise_var[:, None]).sqrt().flatten().to(self.observation))
+
+        def joined(planes: Tensor) -> Tensor:
+            return (planes * unit).unflatten(0, noise.shape).permute(0, 2, 3, 1, 4).flatten(2, 3)
+
+        nudge = None if parts.nudge is None else joined(parts.nudge)
+        return replace(self, observation=joined(parts.observation), noise_var=noise_var, nudge=nudge)
+
+    @classmethod
+    def _linearised(
+        cls, capture: Capture, pilots: Pilots, grid: Grid, centroids: bool, most_weight: float
+    ) -> "Problem":
         if not capture.antennas_alike:
             return cls._of_unlike_antennas(capture, pilots, grid, most_weight)
         real, noise_var = capture.R.real.dtype, thermal_noise(capture)
@@ -189,7 +211,10 @@ class Problem:
         """What the exact likelihood needs, or None if it is the linear model with equal noise."""
         if self.antennas is not None:
             unit = _column(self.noise_var.rsqrt())
-            centre, half_width = (side * unit.to(side) for side in self.antennas.bounds())
+            centre, half_width = (
+                side * unit.to(side)
+                for side in replace(self.antennas, signal=self._peak * self.antennas.signal).bounds()
+            )
             thermal, sign_power = (self.antennas.thermal * unit.square()).to(centre), None
             if (
                 self.capture.unquantised is None
@@ -205,17 +230,34 @@ class Problem:
         half_width = look_up((edges.diff(dim=1) / 2).to(self.observation), index)
         sign_power = self.input_power * _column(edges[:, 1] == 0) if edges.shape[1] == 3 else None
         cells = Cells(centre, half_width, self.thermal, sign_power)
-        if self.tabulated and 2 * BINS * edges.shape[1] < centre[0].numel():
+        if self.tabulated and self._peak == 1 and 2 * BINS * edges.shape[1] < centre[0].numel():
             return TabulatedCells(cells, edges.detach().to(centre), index)
         return cells
+
+    @property
+    def _peak(self) -> int:
+        """One sample may have the power of the whole symbol, and the outer cells have to reach beyond it."""
+        return 1 if self.pilots.slots.crest is None else self.pilots.slots.crest.shape[1]
 
     @property
     def _edges(self) -> Tensor:
         """Of the shared quantiser's cells, [F, L + 1]."""
         thresholds = self.capture.thresholds
         assert thresholds is not None
-        beyond = OUTER_CELL * self.capture.input_power.sqrt()[:, None] + thresholds.abs().amax(1, keepdim=True)
+        beyond = OUTER_CELL * (self._peak * self.capture.input_power).sqrt()[:, None] + thresholds.abs().amax(
+            1, keepdim=True
+        )
         return torch.cat((-beyond, thresholds, beyond), dim=1) / self.noise_var.sqrt()[:, None]
+
+    def relinearised(self, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """``Cells.linearise`` for a ``prediction`` of the slots with ``variance`` [F, 1, slots or 1, 1]."""
+        assert self.cells is not None
+        slots, pooled = self.pilots.slots, None
+        if slots.crest is not None:
+            variance, pooled = variance.expand(-1, -1, prediction.shape[2], -1), slots.pooled
+        observation, noise = self.cells.linearise(slots.to_samples(prediction), slots.sample_variance(variance), pooled)
+        observation = observation if self.nudge is None else observation + self.nudge
+        return slots.from_samples(observation), slots.slot_variance(noise)
 
     @property
     def log_odds(self) -> float:

@@ -133,6 +133,7 @@ class Capture:
             self.antenna_thresholds, self.antenna_levels, self.cells = tables
         else:
             raise InputError("thresholds or levels is given with antenna_thresholds or antenna_levels: give one pair")
+        self._power_stated = input_power is not None
         if input_power is None:
             self._measure_power()
         if noise_var is None:
@@ -229,6 +230,30 @@ class Capture:
         if self.rays is not None:
             changes["rays"] = self.rays.select(frames)
         return self.updated(**changes)
+
+    def by_sample(self, crest: Tensor) -> "Capture":
+        """What the ADCs gave, with each of a symbol's S samples as a frame of its own: R is [F S, M, T, 1].
+
+        Its input_power is measured, from the start that ``crest`` [F or 1, S] gives. It has no use but linearising.
+        """
+        assert self.cells is not None
+        size = crest.shape[1]
+        parts = self.updated(R=self.R[..., :0], cells=None, D=self.framed_pilots[0]).without_truth()
+        parts = parts.select(torch.arange(self.frames, device=crest.device).repeat_interleave(size))
+        rest = self.noise_var if self.dc_offset is None else self.noise_var + abs2(self.dc_offset).mean()
+        signal = (self.input_power - rest).maximum(_NOISE_SHARE * self.input_power)
+        parts.R = self.R.movedim(3, 1).flatten(0, 1)[..., None]
+        parts.cells = self.cells.unflatten(2, (-1, size)).movedim(3, 1).flatten(0, 1)
+        parts.input_power = (rest[:, None] + signal[:, None] * (crest + _NOISE_SHARE)).flatten()
+        parts._measure_power()
+        if self._power_stated:
+            # A saturated ADC can show far too much, so the largest are levelled until the mean is the stated one.
+            powers = parts.input_power.view(-1, size)
+            ordered = powers.sort(descending=True).values
+            room = size * self.input_power[:, None] - ordered.sum(1, keepdim=True) + ordered.cumsum(1)
+            cap = (room / torch.arange(1, size + 1, device=room.device)).amax(1, keepdim=True)
+            parts.input_power = powers.minimum(cap).flatten()
+        return parts
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Capture":
         """A copy on another ``device``, or in the precision of ``dtype`` (real or complex)."""

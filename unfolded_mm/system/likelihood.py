@@ -1,6 +1,7 @@
 """The exact likelihood of an ADC output: a Gaussian truncated to the sample's cell."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -65,29 +66,37 @@ class Cells:
         score, information = truncated_gaussian(self.centre - rotated(prediction, self.phase), self.half_width, spread)
         return rotated(score, self.phase.conj()), information
 
-    def linearise(self, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(
+        self, prediction: Tensor, variance: Tensor, pooled: Callable[[Tensor], Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The Gaussian observation that says what the cells do, given a ``prediction`` of the noiseless signal.
 
         This is the extrinsic message of expectation propagation, with one variance per frame. From a prediction of
         zero it reproduces Bussgang's model; the better the prediction, the less noise is left. Each
         sample counts by its own information, so an antenna with less noise or a finer ADC counts for more.
 
+        Args:
+            pooled: averages over the samples that are alike, if not all are. They then have a variance each.
+
         Returns:
-            The observation, and its noise variance [F, 1, 1, 1].
+            The observation, and its noise variance [F, 1, samples or 1, 1].
         """
         thermal = self.thermal.amin(-1, keepdim=True)
         spread = variance + thermal
         if self.sign_power is not None:
             # Signs cannot stop the prediction's scale from drifting, so the known power has to.
-            wanted = (self.sign_power - spread).clamp_min(0) + 1e-6
+            wanted = (self.sign_power - spread.mean(2, keepdim=True)).clamp_min(0) + 1e-6
             pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(0.7, 1.2)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
         score, information = self.derivatives(prediction, variance + self.thermal)
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power
         # is the larger, and dividing by that keeps the observation from overshooting.
-        information = information.mean((1, 2, 3), keepdim=True).maximum(_mean_power(score)).maximum(1e-4 / spread)
-        noise = information.reciprocal()
+        if pooled is None:
+            information, shown = information.mean((1, 2, 3), keepdim=True), _mean_power(score)
+        else:
+            information, shown = (pooled(part.mean(3, keepdim=True)) for part in (information, 2 * score.square()))
+        noise = information.maximum(shown).maximum(1e-4 / spread).reciprocal()
         return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
 
 

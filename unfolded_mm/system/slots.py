@@ -6,6 +6,7 @@ subcarriers do, each block's slots are turned to the eigenvectors of the expecte
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,10 +23,10 @@ class Samples:
     """The slots of narrowband.
 
     Attributes:
-        fill: the slots' share of the samples.
+        crest: the signal's expected power at each sample of a symbol over its mean, [F or 1, S], if that varies.
     """
 
-    fill = 1.0
+    crest: Tensor | None = None
 
     def from_samples(self, planes: Tensor) -> Tensor:
         """[F, 2, samples, M] to [F, 2, slots, M]."""
@@ -35,6 +36,18 @@ class Samples:
         """The adjoint, which keeps the energy."""
         return planes
 
+    def sample_variance(self, variance: Tensor) -> Tensor:
+        """That of the samples, [F, 1, samples or 1, .], from that of the slots, [F, 1, slots or 1, .]."""
+        return variance
+
+    def slot_variance(self, variance: Tensor) -> Tensor:
+        """That of the slots, from a ``pooled`` one of the samples."""
+        return variance
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """The mean of ``values`` [F, C, samples, .] over C, and over the samples that are alike."""
+        return values.mean((1, 2), keepdim=True)
+
 
 @dataclass(frozen=True, eq=False)
 class Slots(Samples):
@@ -42,10 +55,12 @@ class Slots(Samples):
 
     Attributes:
         basis: the turn of each symbol and block, complex [F or 1, T, B, W, W], or None if there is none.
+        loads: the signal's expected power in each slot of a symbol, [F or 1, B W], or None if all are alike.
     """
 
     modes: Modes
-    basis: Tensor | None
+    basis: Tensor | None = None
+    loads: Tensor | None = None
 
     @classmethod
     def of(cls, modes: Modes, pilots: Tensor, shapes: Tensor, gains: Tensor) -> tuple["Slots", Tensor | None]:
@@ -57,22 +72,42 @@ class Slots(Samples):
         covariance = (unit @ unit.mH) * (responses @ responses.mH)
         loads = covariance.diagonal(dim1=-2, dim2=-1).real
         correlated = abs2(covariance).sum() > (1 + _CORRELATED) * loads.square().sum()
-        loads = modes.from_blocks(loads.mean(1).flatten(1), 1)
-        uneven = loads.square().mean() > (1 + _UNEVEN) * loads.mean().square()
-        if pilots.is_meta or not (correlated or uneven):
-            return cls(modes, None), None
+        loads = loads.mean(1).flatten(1)
+        # Which devices are active decides the loads too, if each sends on only some of the subcarriers.
+        apart = abs2(shapes).sum(4).eq(0).all(3) & sizes[:, 0, 0].gt(0)
+        if pilots.is_meta or not (correlated or _uneven(modes.from_blocks(loads, 1)) or apart.any()):
+            return cls(modes), None
         if not correlated:
-            return cls(modes, None), abs2(shapes) * abs2(pilots).sum(3).mT[..., None]
-        basis = torch.linalg.eigh(covariance.to(torch.complex128))[1].to(pilots)
+            return cls(modes, None, loads), abs2(shapes) * abs2(pilots).sum(3).mT[..., None]
+        powers, basis = torch.linalg.eigh(covariance.to(torch.complex128))
+        loads, basis = powers.relu().mean(1).flatten(1).to(loads), basis.to(pilots)
         turned = (
             abs2(turn.mH[:, :, None] @ (symbol.mT[..., None] * shapes))
             for turn, symbol in zip(basis.unbind(1), by_symbol.unbind(1), strict=True)
         )
-        return cls(modes, basis), sum(turned, torch.zeros_like(shapes.real))
+        return cls(modes, basis, loads), sum(turned, torch.zeros_like(shapes.real))
 
-    @property
-    def fill(self) -> float:  # type: ignore[override]
-        return len(self.modes.band.bins) / self.modes.band.size
+    @cached_property
+    def crest(self) -> Tensor | None:  # type: ignore[override]
+        if self.loads is None or (self.basis is None and not self.modes.band.frequency_domain):
+            return None
+        powers = (self._spreading @ self.loads[..., None])[..., 0]
+        return powers / powers.mean(1, keepdim=True) if _uneven(powers) else None
+
+    def sample_variance(self, variance: Tensor) -> Tensor:
+        band = self.modes.band
+        if self.crest is None:
+            return variance.mean(2, keepdim=True) * (len(band.bins) / band.size)
+        return self._through(self._spreading, variance)
+
+    def slot_variance(self, variance: Tensor) -> Tensor:
+        return variance if self.crest is None else self._through(self._spreading.mT, variance)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        if self.crest is None:
+            return super().pooled(values)
+        by_symbol = values.unflatten(2, (-1, self.modes.band.size))
+        return by_symbol.mean((1, 2))[:, None].repeat(1, 1, by_symbol.shape[2], 1)
 
     def places(self, planes: Tensor) -> Tensor:
         """Samples [F, 2, T S, M] at the places of the blocks, complex [F, T, B, W, M]."""
@@ -94,3 +129,21 @@ class Slots(Samples):
 
     def turned_back(self, slots: Tensor) -> Tensor:
         return slots if self.basis is None else self.basis @ slots
+
+    @cached_property
+    def _spreading(self) -> Tensor:
+        """The share of each slot's energy at each sample of a symbol, [F or 1, S, B W]."""
+        assert self.loads is not None
+        places = torch.eye(self.loads.shape[1], dtype=self.loads.dtype.to_complex(), device=self.loads.device)
+        places = places.unflatten(0, self.modes.responses.shape[:2])[None]
+        symbols = [places] if self.basis is None else (turn @ places for turn in self.basis.unbind(1))
+        samples = (self.modes.band.to_samples(self.modes.from_blocks(part.flatten(1, 2), 1), 1) for part in symbols)
+        return sum(map(abs2, samples), self.loads.new_zeros(())) / (1 if self.basis is None else self.basis.shape[1])
+
+    def _through(self, matrix: Tensor, values: Tensor) -> Tensor:
+        """``matrix`` times each symbol's part of ``values`` [F, 1, ., .]."""
+        return (matrix[:, None] @ values[:, 0].unflatten(1, (-1, matrix.shape[2]))).flatten(1, 2)[:, None]
+
+
+def _uneven(powers: Tensor) -> bool:
+    return bool(powers.square().mean() > (1 + _UNEVEN) * powers.mean().square())

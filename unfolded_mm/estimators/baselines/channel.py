@@ -20,11 +20,14 @@ def output_step(problem: Problem, prediction: Tensor, variance: Tensor) -> tuple
     if problem.capture.band is None:
         return _on_samples(problem, prediction, variance)
     # The ADCs see a mix of the slots. What they add to the prediction comes back as an observation in Gaussian noise.
-    slots, mixed = problem.pilots.slots, variance.mean(1, keepdim=True) * problem.pilots.slots.fill
+    slots = problem.pilots.slots
+    mixed = slots.sample_variance(variance[:, None])[:, 0]
     score, information = _on_samples(problem, to_complex(slots.to_samples(to_planes(prediction))), mixed)
-    total = 1 / information.mean(1, keepdim=True)
-    information = 1 / (variance + (total - mixed).maximum(problem.thermal[:, 0]))
-    return to_complex(slots.from_samples(to_planes(score * total))) * information, information.expand(prediction.shape)
+    total = 1 / slots.pooled(information[:, None])
+    information = 1 / (
+        variance + slots.slot_variance((total - mixed[:, None]).maximum(problem.thermal))[:, 0]
+    ).clamp_min(1e-20)
+    return to_complex(slots.from_samples(to_planes(score) * total)) * information, information.expand(prediction.shape)
 
 
 def _on_samples(problem: Problem, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -22,10 +22,8 @@ class ResidualTerm:
         self.operator = problem.pilots.operator
         self._problem, self._message_passing = problem, message_passing
         trust = problem.trust(problem.input_power - problem.thermal)
-        self._slots = problem.pilots.slots
-        self._observation = self._slots.from_samples(
-            problem.observation if trust is None else problem.observation * trust
-        )
+        observation = problem.observation if trust is None else problem.observation * trust
+        self._observation = problem.pilots.slots.from_samples(observation)
         self._noise = torch.ones_like(problem.thermal)  # of the observation
         self._residual: Tensor | None = None
         self._target: Tensor | None = None  # y plus the residual's matched filter
@@ -38,12 +36,8 @@ class ResidualTerm:
         """Note ``slope`` [F, 1, K, G], how strongly each entry of the new x followed the residual."""
         self._echo = self.operator.slot_sums(slope).clamp_max(1.5)
 
-    def mean_noise(self) -> Tensor:
-        """The measured noise of the last matched filter, per antenna, [F, 1, 1, 1]."""
-        return self._measured.mean((2, 3), keepdim=True) * self._problem.grid.norm
-
     def row_noise(self) -> Tensor:
-        """The same for each row, [F, 1, K or 1, 1]."""
+        """The measured noise of each row's last matched filter, per antenna, [F, 1, K or 1, 1]."""
         return self.operator.row_means(self._measured.mean(-1, keepdim=True)) * self._problem.grid.norm
 
     def prepare(self, values: dict[str, Tensor], relinearise: bool) -> None:
@@ -58,8 +52,9 @@ class ResidualTerm:
         if not self._message_passing:
             self._variance = values["log_predicted"].exp() * self._noise
             return
-        predicted = (self._echo * self._measured).mean((2, 3), keepdim=True) * self._problem.grid.norm
-        measured = (self.mean_noise() - self._noise).relu()
+        norm = self._problem.grid.norm
+        predicted = (self._echo * self._measured).mean(-1, keepdim=True) * norm
+        measured = (self._measured.mean(-1, keepdim=True) * norm - self._noise).relu()
         self._variance = values["log_predicted"].exp() * predicted + values["log_measured"].exp() * measured + 1e-6
 
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,13 +64,9 @@ class ResidualTerm:
         else:
             prediction = grid.to_antennas(self.operator.apply(y).addcmul_(self._echo, self._residual, value=-1))
             if self._variance is not None and self._problem.cells is not None:
-                observation, noise = self._problem.cells.linearise(
-                    self._slots.to_samples(prediction), self._variance * self._slots.fill
-                )
-                if self._problem.nudge is not None:
-                    observation = observation + self._problem.nudge
+                observation, noise = self._problem.relinearised(prediction, self._variance)
                 renewal = self._values["observation_renewal"].sigmoid()
-                self._observation = self._observation.lerp(self._slots.from_samples(observation), renewal)
+                self._observation = self._observation.lerp(observation, renewal)
                 self._noise = self._noise.lerp(noise, renewal)
             residual = grid.to_angles(self._observation - prediction)
         descent = self.operator.adjoint(residual)
