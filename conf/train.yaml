@@ -28,6 +28,8 @@ ranges:
   fixed_gain: 0.1
   power_errors: 0
   ofdm: 0
+  # OFDM keys of a scenario for every point, as in +ranges.waveform.subcarriers=48.
+  waveform: {}
   load: [1.0e-6, 1.0e+6]
 
 # One channel model to train on, in place of the mix in ranges.channel.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_mm.errors import InputError
+from unfolded_mm.system.band import Band
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.modes import modes_of
 from unfolded_mm.system.operator import Pilots
@@ -18,6 +19,8 @@ from unfolded_mm.system.wideband import WidebandPilots
 # and few enough to stay in a CPU's last cache.
 _CHUNK_ENTRIES = 700_000
 _ACCELERATOR_FACTOR = 32
+# A band has about this many modes for each delay that it resolves up to max_delay.
+_MODES_PER_DELAY = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,14 +127,16 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
 def pilots_of(capture: Capture) -> Pilots:
     if capture.band is None:
         return Pilots(capture.framed_pilots.mT, capture.g)
-    return WidebandPilots(capture.framed_pilots, capture.g, modes_of(capture.band, _output_snr(capture)))
+    return WidebandPilots(capture.framed_pilots, capture.g, modes_of(capture.band, _usable_snr(capture, capture.band)))
 
 
-def _output_snr(capture: Capture) -> float:
-    """Roughly the signal over the noise and the distortion at the ADCs' output, in the best frame."""
+def _usable_snr(capture: Capture, band: Band) -> float:
+    """Roughly the signal over the noise and the distortion in the best frame, and more if the pilots are long."""
     if capture.R.is_meta:
         return 0.0
     levels = capture.antenna_levels if capture.levels is None else capture.levels
     # Panter and Dite's distortion of the best quantiser.
     distortion = 0.0 if levels is None else 2.7 / levels.shape[-1] ** 2
-    return 1 / (float((capture.noise_var / capture.expected_power()).detach().min()) + distortion + 1e-30)
+    noise = float((capture.noise_var / capture.expected_power()).detach().min()) + distortion + 1e-30
+    unknowns = capture.activity_ratio * capture.devices * (_MODES_PER_DELAY * band.reach + 1 / len(band.bins))
+    return max(capture.pilot_length / unknowns, 1) / noise

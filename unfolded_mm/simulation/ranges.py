@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from unfolded_mm.errors import InputError, check_choice, check_number
+from unfolded_mm.simulation.bank import ChannelBank
 from unfolded_mm.simulation.pilots import zadoff_chu_count
 from unfolded_mm.simulation.scenario import Scenario
+from unfolded_mm.simulation.waveform import Waveform
 
 SPANS = ("antennas", "devices", "pilot_length", "activity", "snr_db")
 _MOST_DRAWS = 1000
@@ -29,6 +31,7 @@ class Ranges:
         clip: the span of the uniform quantiser's full scale, in standard deviations.
         power_errors: the share of points whose devices' powers are off, by up to 8 dB rms.
         ofdm: the share of OFDM points. They have 12 to 36 subcarriers, and four samples for each pilot symbol drawn.
+        waveform: keys of ``Waveform``, which make every point OFDM of that kind, with ``pilot_length`` symbols.
         load: the span of the expected active devices per pilot symbol, outside which a point is drawn again.
     """
 
@@ -57,6 +60,7 @@ class Ranges:
     fixed_gain: float = 0.1
     power_errors: float = 0.0
     ofdm: float = 0.0
+    waveform: Mapping[str, Any] = field(default_factory=dict)
     load: Sequence[float] = (1e-6, 1e6)
 
     def __post_init__(self) -> None:
@@ -77,6 +81,15 @@ class Ranges:
             check_choice("a key of ranges.bits", str(choice), (*"12345678", "none"))
         for name in ("planar", "fixed_gain", "power_errors", "ofdm"):
             check_number(f"ranges.{name}", getattr(self, name), 0, 1)
+        self._check_waveform()
+
+    def _check_waveform(self) -> None:
+        if not isinstance(self.waveform, Mapping):
+            raise InputError(f"ranges.waveform is {self.waveform!r}: give keys and values, such as subcarriers: 48")
+        for key in self.waveform:
+            check_choice("a key of ranges.waveform", key, [each.name for each in fields(Waveform)])
+        if self.waveform and self.ofdm:
+            raise InputError("ranges.ofdm has no effect, because ranges.waveform makes every point OFDM: set it to 0")
 
     def draw(self, rng: np.random.Generator, **fixed: Any) -> Scenario:
         """A random scenario, with the settings in ``fixed`` in place of the drawn ones."""
@@ -114,12 +127,14 @@ class Ranges:
 
     def _extras(self, rng: np.random.Generator, drawn: Mapping[str, Any]) -> dict[str, Any]:
         """These take no random numbers unless they are asked for."""
-        extras: dict[str, Any] = {}
+        extras = dict(self.waveform)
+        if isinstance(bank := drawn["channel"], ChannelBank) and bank.subcarriers:
+            extras.setdefault("subcarriers", bank.subcarriers)
         if drawn["channel"] == "near_field":
             extras["rician_k_db"] = rng.uniform(-10, 10)
         if self.power_errors and rng.random() < self.power_errors:
             extras["power_error_db"] = rng.uniform(0, 8)
-        if self.ofdm and rng.random() < self.ofdm:
+        if self.ofdm and "subcarriers" not in extras and rng.random() < self.ofdm:
             subcarriers = 12 * int(rng.integers(1, 4))
             symbols = max(round(4 * drawn["pilot_length"] / subcarriers), 1)
             extras |= {"subcarriers": subcarriers, "pilot_length": symbols, "pilots": "qpsk"}

@@ -22,7 +22,7 @@ _LATE, _LATE_DECAY = 0.01, 0.6
 # A block is at most this many times 1 / max_delay wide, and has at most this many subcarriers.
 _WIDEST, _MOST_SUBCARRIERS = 5.0, 256
 # Modes are kept until they leave less than this share of the prior's power, which is about -39 dB of what lies from 0
-# to 1. For each 10 dB that the ADC's output has above _CLEAN, they leave a tenth of that, down to a thousandth.
+# to 1. For each 10 dB that the signal has above _CLEAN, they leave a tenth of that, down to a thousandth.
 _NEGLECTED, _CLEAN, _FINEST = 2e-3, 1e3, 3
 
 
