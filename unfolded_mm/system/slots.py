@@ -23,9 +23,11 @@ class Samples:
     """The slots of narrowband.
 
     Attributes:
+        fill: the slots' share of the samples.
         crest: the signal's expected power at each sample of a symbol over its mean, [F or 1, S], if that varies.
     """
 
+    fill = 1.0
     crest: Tensor | None = None
 
     def from_samples(self, planes: Tensor) -> Tensor:
@@ -87,6 +89,10 @@ class Slots(Samples):
         )
         return cls(modes, basis, loads), sum(turned, torch.zeros_like(shapes.real))
 
+    @property
+    def fill(self) -> float:  # type: ignore[override]
+        return len(self.modes.band.bins) / self.modes.band.size
+
     @cached_property
     def crest(self) -> Tensor | None:  # type: ignore[override]
         if self.loads is None or (self.basis is None and not self.modes.band.frequency_domain):
@@ -95,9 +101,8 @@ class Slots(Samples):
         return powers / powers.mean(1, keepdim=True) if _uneven(powers) else None
 
     def sample_variance(self, variance: Tensor) -> Tensor:
-        band = self.modes.band
         if self.crest is None:
-            return variance.mean(2, keepdim=True) * (len(band.bins) / band.size)
+            return variance.mean(2, keepdim=True) * self.fill
         return self._through(self._spreading, variance)
 
     def slot_variance(self, variance: Tensor) -> Tensor:
