@@ -93,7 +93,8 @@ def hyperparameters(problem: Problem, logs: Tensor) -> Hyperparameters:
     """From ``logs`` [F, 1, N, 3]: those of a factor on epsilon, of a, and of the margin."""
     snr, crowding = _snr_and_crowding(problem)
     factor, a, margin = logs.exp().split(1, dim=-1)
-    epsilon = factor / (crowding + snr / _ENOUGH)
+    # A silent device with more variance than an active one has would only gather noise.
+    epsilon = (factor / (crowding + snr / _ENOUGH)).minimum(snr)
     noise = epsilon / (1 + epsilon * crowding).square()
     ceiling = (1 + a) * torch.log1p(noise / a) - noise - problem.log_odds / problem.grid.size
     b = a * epsilon * (margin.clamp_max(_WIDEST) - ceiling).exp()
