@@ -93,8 +93,8 @@ class AngularPrior:
         # silent device, so the power that it came to is evidence too.
         evidence = (peak + (total / weights.sum(1, keepdim=True)).log()).sum(-1, keepdim=True) / self.problem.grid.norm
         fading = (pooling.total(power.mean(-1, keepdim=True)) / pooling.total(learned.nominal)).clamp_min(1e-12)
-        faded = fading.clamp_max(1)
-        llr = pooling.total(evidence) + _FADING * (faded.log() - faded + 1) + self.problem.log_odds
+        faded, shape = fading.clamp_max(1), _FADING * pooling.modes**0.5  # a wide band fades less
+        llr = pooling.total(evidence) + shape * (faded.log() - faded + 1) + self.problem.log_odds
 
         belief = torch.sigmoid(llr.clamp(-_SURE, _SURE))
         spread = belief * torch.addcmul(gain, (square - belief * gain.square()).relu(), seen)
@@ -106,7 +106,7 @@ class AngularPrior:
         local, mean = self.smoothed(learned.power, self.kernels[:2, None]), learned.power.mean(-1, keepdim=True)
         variances = [torch.zeros_like(learned.power), local, mean.expand_as(learned.power)]
         if (modes := self.problem.pilots.modes) > 1:
-            profile = Pooling(modes).total((learned.power + local[:, :1]) / 2)
+            profile = (Pooling(modes).total(learned.power + local[:, :1]) - learned.power).relu() / 2
             variances.append(profile * (mean / Pooling(modes).total(mean).clamp_min(1e-20)))
         return torch.cat(variances, dim=1)
 
