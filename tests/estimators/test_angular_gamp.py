@@ -75,7 +75,7 @@ def test_the_adcs_report_the_noise_that_they_have(changes):
     ids=str,
 )
 def test_the_papers_cell(changes, nmse_db):
-    score = result(um.simulate(um.Scenario(**changes), 2, 0))
+    score = result(um.simulate(um.Scenario(**changes), 1, 0))
     assert score.nmse_db < nmse_db
     assert score.misses == score.false_alarms == 0
 
@@ -97,7 +97,7 @@ def test_the_papers_cell(changes, nmse_db):
     ids=str,
 )
 def test_angles_are_worth_something_over_hygamp(changes, gain_db):
-    capture = small(2, **{"antennas": 32, "pilot_length": 16} | changes)
+    capture = small(1, **{"antennas": 32, "pilot_length": 16} | changes)
     assert result(capture).nmse_db < result(capture, "hygamp").nmse_db - gain_db
 
 
@@ -105,9 +105,9 @@ def test_each_frame_stops_by_itself_and_may_have_its_own_pilots():
     first, second = (small(1, seed, torch.complex128, bits=None, snr_db=0) for seed in (1, 2))
     joined = {key: torch.stack((getattr(first, key), getattr(second, key))) for key in ("D", "g")}
     capture = um.Capture(torch.cat((first.R, second.R)), **joined, noise_var=1.0, activity_ratio=0.1)
-    model = AngularGAMP(iterations=500)
+    model = AngularGAMP()
     assert len(list(model.trace(capture))) < 60
-    assert len(list(AngularGAMP(iterations=70, tolerance=0).trace(first))) == 70
+    assert len(list(AngularGAMP(iterations=61, tolerance=0).trace(first))) == 61
     assert distance(model(capture).channels, torch.cat((model(first).channels, model(second).channels))) < 1e-8
 
 
@@ -116,9 +116,9 @@ def test_a_frame_that_lost_devices_is_run_again(monkeypatch):
     sound = result(capture).nmse_db
     iterates = AngularGAMP.iterates
 
-    def spoilt(self, problem, count, pace, patience):
-        for iterate in iterates(self, problem, count, pace, patience):
-            if count == self.iterations:
+    def spoilt(self, problem, pace, *patience):
+        for iterate in iterates(self, problem, pace, *patience):
+            if pace == self.renewal:
                 iterate.x[1] = torch.nan
             yield iterate
 

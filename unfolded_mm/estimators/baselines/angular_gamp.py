@@ -46,7 +46,7 @@ class AngularGAMP(Estimator):
     name, ofdm = "angular_gamp", True
 
     def __init__(
-        self, *, iterations: int = 60, damping: float = 0.1, tolerance: float = 1e-3, oversampling: float | None = None
+        self, *, iterations: int = 200, damping: float = 0.1, tolerance: float = 1e-3, oversampling: float | None = None
     ) -> None:
         super().__init__()
         check_integer("iterations", iterations, 1, MAX_ITERATIONS)
@@ -64,22 +64,22 @@ class AngularGAMP(Estimator):
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
         problem = self.problem(capture, pilots)
-        estimate, left = _outcome(self.iterates(problem, self.iterations, self.renewal, _PATIENCE))
+        estimate, left = _outcome(self.iterates(problem, self.renewal))
         again = ~(left < _UNEXPLAINED)
         if again.is_meta or not again.any():
             return estimate
         problem = self.problem(capture.select(again), pilots.select(again))
-        second, less = _outcome(self.iterates(problem, 2 * self.iterations, self.renewal / 2, _MORE_PATIENCE))
+        second, less = _outcome(self.iterates(problem, self.renewal / 2, _MORE_PATIENCE))
         better = less < left[again]
         second = Estimate(second.channels[better], second.active[better], second.llr[better])
         return patched(estimate, again.masked_scatter(again, better), second)
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
-        for iterate in self.iterates(self.problem(capture, pilots_of(capture)), self.iterations, self.renewal):
+        for iterate in self.iterates(self.problem(capture, pilots_of(capture)), self.renewal):
             yield iterate.estimate()
 
-    def iterates(self, problem: Problem, count: int, pace: float, patience: int = _PATIENCE) -> Iterator[Iterate]:
-        """The state after each of up to ``count`` iterations, which renew at most the share ``pace`` of it."""
+    def iterates(self, problem: Problem, pace: float, patience: int = _PATIENCE) -> Iterator[Iterate]:
+        """The state after each iteration, which renews at most the share ``pace`` of it."""
         data, prior = BussgangTerm(problem), AngularPrior.of(problem)
         devices, learned = WorkingSet(problem, data), prior.start()
         x = centre = change = result = problem.zeros()
@@ -87,20 +87,21 @@ class AngularGAMP(Estimator):
         signal = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)
         variance = learned.power * signal * problem.observation.shape[2] / problem.snr.sum(2, keepdim=True)
         score, spread = data.operator.apply(x), data.operator.slot_sums(variance)
-        observation, noise = _through_adcs(problem, score, _mean(spread))
+        observation, noise = _through_adcs(problem, score, spread.mean(3, keepdim=True))
         renewal, stopped = torch.ones_like(x[:, :1, :1]), torch.zeros_like(signal, dtype=torch.bool)
 
-        for index in range(min(count, 2) if x.is_meta else count):
+        for index in range(2 if x.is_meta else self.iterations):
             operator = data.operator
             spread = spread.lerp(operator.slot_sums(variance), renewal)
             prediction = torch.addcmul(operator.apply(x), spread, score, value=-1)
             if index:  # the ADCs are told what the angles know, less what they themselves said
                 information = 1 / (spread + noise)
-                total = 1 / _mean(information)
+                total = 1 / information.mean(3, keepdim=True)
                 cavity = observation.lerp(prediction, information * total)
                 observation, noise = _through_adcs(problem, cavity, (total - noise).clamp_min(1e-6))
             residual = observation - prediction
-            spread = spread + ((_OF_FRAME * _mean(power(residual)) - noise).minimum(signal) - _mean(spread)).relu()
+            least = (_OF_FRAME * _mean(power(residual)) - _mean(noise)).minimum(signal)
+            spread = spread + (least - _mean(spread)).relu()
             information = 1 / (spread + noise)
             score, centre = score.lerp(residual * information, renewal), centre.lerp(x, renewal)
 
@@ -135,17 +136,16 @@ def _through_adcs(problem: Problem, cavity: Tensor, variance: Tensor) -> tuple[T
     A grid of G angles is the DFT of an array of G antennas, of which M are seen. The others say nothing, which makes
     the mean information smaller by the grid's ``norm``.
     """
-    grid, slots = problem.grid, problem.pilots.slots
+    grid = problem.grid
     prediction = grid.to_antennas(cavity)
-    observation, noise = problem.observation, torch.ones_like(variance)
-    samples = slots.to_samples(prediction)
+    observation, noise = problem.pilots.slots.from_samples(problem.observation), torch.ones_like(variance)
     # Told too small a variance, the cells would confirm any prediction. The linear model shows how far off it is.
-    unexplained = _mean(power(problem.weighted(observation - samples))) - 1 / _OF_FRAME
-    variance = variance.maximum(unexplained / slots.fill)
+    unexplained = _mean(power(problem.weighted(observation - prediction))) - 1 / _OF_FRAME
+    variance = variance + (unexplained - _mean(variance)).relu()
     if problem.cells is not None:
-        observation, noise = problem.cells.linearise(samples, variance * slots.fill)
-    innovation = grid.to_angles(slots.from_samples(observation) - prediction)
-    return torch.add(cavity, innovation, alpha=grid.norm), grid.norm * (noise + variance) - variance
+        observation, noise = problem.relinearised(prediction, variance)
+    innovation = grid.to_angles(observation - prediction)
+    return torch.add(cavity, innovation, alpha=grid.norm), (grid.norm * (noise + variance) - variance).clamp_min(1e-12)
 
 
 def _outcome(iterates: Iterator[Iterate]) -> tuple[Estimate, Tensor]:
