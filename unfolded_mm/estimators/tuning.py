@@ -23,22 +23,22 @@ from unfolded_mm.system.planes import energy
 KNOTS = (-1.5, 0.0, 1.0, 2.0, 3.0, 4.0, 6.0, 9.0)
 # A row for each of ``features``. The columns add up to the logs of a factor on epsilon, of a, and of the margin.
 WEIGHTS = (
-    (-0.03, 1.07, -4.55),
-    (0.16, 1.15, -5.38),
-    (-0.08, 0.35, -3.00),
-    (0.00, 0.02, -0.28),
-    (0.17, 0.40, 0.78),
-    (0.06, -0.02, 1.38),
-    (0.04, -0.32, 1.78),
-    (0.14, 0.00, 1.87),
-    (0.05, 0.12, 0.20),
-    (0.22, 0.22, 0.25),
-    (-0.20, -0.01, 0.39),
-    (-0.49, 0.70, 0.07),
-    (-0.20, 0.35, 0.15),
-    (-0.34, -0.03, 0.33),
-    (0.00, -0.39, 0.02),
-    (-0.02, 0.29, 0.18),
+    (-0.12, 1.10, -4.51),
+    (0.06, 1.19, -5.38),
+    (-0.09, 0.42, -2.92),
+    (0.01, 0.03, -0.18),
+    (0.18, 0.27, 0.88),
+    (0.05, -0.10, 1.41),
+    (0.05, -0.37, 1.89),
+    (0.16, 0.05, 1.89),
+    (-0.10, 0.02, 0.50),
+    (0.19, 0.10, 0.38),
+    (-0.26, -0.10, 0.38),
+    (-0.55, 0.69, 0.20),
+    (-0.16, 0.28, 0.13),
+    (-0.38, -0.05, 0.43),
+    (-0.03, -0.30, 0.01),
+    (-0.04, 0.23, 0.29),
 )
 _ENOUGH = 10.0
 # The iterations that the constants were fitted for.
@@ -93,8 +93,8 @@ def hyperparameters(problem: Problem, logs: Tensor) -> Hyperparameters:
     """From ``logs`` [F, 1, N, 3]: those of a factor on epsilon, of a, and of the margin."""
     snr, crowding = _snr_and_crowding(problem)
     factor, a, margin = logs.exp().split(1, dim=-1)
-    # A silent device with more variance than an active one has would only gather noise.
-    epsilon = (factor / (crowding + snr / _ENOUGH)).minimum(snr)
+    # Far under the noise, a variance near that of an active device would only gather noise.
+    epsilon = (factor / (crowding + snr / _ENOUGH)).minimum(snr / 4)
     noise = epsilon / (1 + epsilon * crowding).square()
     ceiling = (1 + a) * torch.log1p(noise / a) - noise - problem.log_odds / problem.grid.size
     b = a * epsilon * (margin.clamp_max(_WIDEST) - ceiling).exp()
