@@ -20,7 +20,7 @@ def working_dtype(precision: str, capture: Capture, estimator: nn.Module) -> tor
     if precision != "auto":
         return torch.complex64 if precision == "single" else torch.complex128
     # The paper's algorithm, a bare stack and the references are there to be checked against formulas.
-    exact = isinstance(estimator, PaperMM | UnfoldedMM) or getattr(estimator, "needs", ())
+    exact = isinstance(estimator, PaperMM | UnfoldedMM) or bool(getattr(estimator, "needs", None))
     ours = type(estimator).__module__.startswith("unfolded_mm.") and not exact
     return torch.complex64 if ours and not capture.R.is_meta and _fits_single(capture) else capture.R.dtype
 
