@@ -99,3 +99,15 @@ def test_covariance_finds_the_maximum_of_its_likelihood():
 def test_baselines_hold_up_where_plain_amp_diverges(name, changes):
     capture = um.simulate(um.Scenario(**changes), 3, 2)
     assert scored(capture, name).nmse_db < 0.5 * scored(capture, "oracle").nmse_db
+
+
+@pytest.mark.parametrize(
+    ("name", "adc"), [("hygamp", {"bits": 1, "snr_db": 25}), ("genie", {"quantiser": "uniform", "clip": 0.8})]
+)
+def test_they_run_until_they_have_converged(name, adc):
+    capture = small(1, antennas=32, pilot_length=60, activity=0.2, **adc)
+    early, default, long = (
+        um.score(um.estimate(capture, name, check=False, adapt="off", **settings), capture).nmse_db
+        for settings in ({"iterations": 8}, {}, {"iterations": 500, "tolerance": 0})
+    )
+    assert default < early - 0.5 and default < long + 0.3

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from unfolded_mm.errors import InputError, check_integer
+from unfolded_mm.errors import InputError, check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator
-from unfolded_mm.estimators.baselines.channel import output_step, steadied
+from unfolded_mm.estimators.baselines.channel import output_step
 from unfolded_mm.estimators.baselines.oracle import certain
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
+from unfolded_mm.system.planes import to_complex, to_planes
 from unfolded_mm.system.rays import Rays
 
 _CONJUGATE_STEPS, _CONJUGATE_TOLERANCE = 200, 1e-4
@@ -26,16 +27,18 @@ class Genie(Estimator):
     ``simulate(..., keep_rays=True)`` stores. Without rays the channels are taken as i.i.d.
 
     Args:
-        iterations: how often the quantiser is linearised again.
+        iterations: the most times that the quantiser is linearised again.
+        tolerance: a frame stops once its prediction moves by less than this share of its size.
     """
 
     name = "genie"
     needs = ("s", "rays", "ray_gains")
 
-    def __init__(self, *, iterations: int = 10) -> None:
+    def __init__(self, *, iterations: int = 300, tolerance: float = 2e-4) -> None:
         super().__init__()
         check_integer("iterations", iterations, 1, MAX_ITERATIONS)
-        self.iterations = iterations
+        check_number("tolerance", tolerance)
+        self.iterations, self.tolerance = iterations, tolerance
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
         if capture.s is None:
@@ -58,15 +61,21 @@ class Genie(Estimator):
         cavity = observation = pilots.new_zeros(1, len(pilots), problem.capture.antennas)
         noise = spread = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)[:, 0]
         for index in range(1 if problem.cells is None else self.iterations):
-            score, information = output_step(problem, cavity, spread)
-            total = 1 / (steadied(problem, information, score, (1, 2)) if index else information.mean())
-            observation = observation.lerp(cavity + score * total, _RENEWAL if index else 1.0)
-            noise = noise.lerp((total - spread).maximum(problem.thermal[:, 0]), _RENEWAL if index else 1.0)
+            if index and problem.cells is not None:
+                renewed, variance = problem.cells.linearise(to_planes(cavity), spread[:, None])
+                observation = observation.lerp(to_complex(renewed), _RENEWAL)
+                noise = noise.lerp(variance[:, 0], _RENEWAL)
+            else:
+                score, information = output_step(problem, cavity, spread)
+                observation = score / information.mean()
+                noise = (1 / information.mean() - spread).maximum(problem.thermal[:, 0])
             weights = _solve(factors, strengths, gram, pilots.mH @ observation[0], noise[0], weights)
             # The share of the observation's degrees of freedom that the fit uses, with the devices taken one by one.
             used = ((strengths / (strengths + noise[0] + spread[0] * bool(index))).sum() / entries).clamp_max(0.9)
-            cavity = (pilots @ _expand(factors, weights) - used * observation) / (1 - used)
+            previous, cavity = cavity, (pilots @ _expand(factors, weights) - used * observation) / (1 - used)
             spread = (noise * used / (1 - used)).clamp_min(1e-6)
+            if (cavity - previous).norm() < self.tolerance * cavity.norm():
+                break
         return _expand(factors, weights)
 
 

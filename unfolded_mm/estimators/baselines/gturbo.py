@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.baselines.channel import output_step, steadied
-from unfolded_mm.estimators.baselines.iterative import Iterative, entry_posterior
+from unfolded_mm.estimators.baselines.iterative import TOLERANCE, Iterative, entry_posterior
 from unfolded_mm.estimators.problem import Problem
 
 
@@ -20,8 +20,8 @@ class GTurbo(Iterative):
 
     name = "gturbo"
 
-    def __init__(self, *, iterations: int = 30, damping: float = 0.5) -> None:
-        super().__init__(iterations=iterations, damping=damping)
+    def __init__(self, *, iterations: int = 300, damping: float = 0.5, tolerance: float = TOLERANCE) -> None:
+        super().__init__(iterations=iterations, damping=damping, tolerance=tolerance)
 
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         pilots, prior = problem.pilots.matrix, problem.snr[:, 0]

@@ -18,6 +18,9 @@ from unfolded_mm.system.planes import abs2, energy
 
 # A frame that diverges is run again with this share of the step, at most this often.
 _SLOWER, _RETRIES = 0.4, 2
+TOLERANCE = 5e-4
+# A frame whose moves have not become smaller for this many iterations will not converge.
+_PATIENCE = 30
 
 
 class Iterative(Estimator):
@@ -27,7 +30,8 @@ class Iterative(Estimator):
     reported as silent.
 
     Args:
-        iterations: how many are run.
+        iterations: the most that are run.
+        tolerance: a frame stops once ||x - previous x|| <= tolerance ||x||. With 0 every iteration is run.
         damping: the share of the old state that each iteration keeps.
 
     Attributes:
@@ -37,11 +41,12 @@ class Iterative(Estimator):
 
     oscillation: ClassVar[float | None] = None
 
-    def __init__(self, *, iterations: int = 30, damping: float = 0.15) -> None:
+    def __init__(self, *, iterations: int = 300, damping: float = 0.15, tolerance: float = TOLERANCE) -> None:
         super().__init__()
         check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         check_number("damping", damping, 0, 0.999)
-        self.iterations, self.renewal = iterations, 1 - damping
+        check_number("tolerance", tolerance)
+        self.iterations, self.renewal, self.tolerance = iterations, 1 - damping, tolerance
 
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """After each iteration, the channel rows [F, K, M] and log ratios [F, K, 1], in the problem's units."""
@@ -55,21 +60,40 @@ class Iterative(Estimator):
     def trace(self, capture: Capture) -> Iterator[Estimate]:
         self.check_waveform(capture)
         problem = Problem.of(capture, pilots_of(capture))
-        for rows, llr in self.states(problem):
+        for rows, llr, _ in self._until_settled(problem):
             yield problem.estimate(rows, llr[:, :: problem.pilots.modes, 0])
 
+    def _until_settled(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """``states``, with each frame held from when it converges or stalls, and the energy [F] of its last move."""
+        states = self.states(problem)
+        rows, llr = next(states)
+        moved = least = abs2(rows).sum((1, 2))
+        stopped, idle = torch.zeros_like(moved, dtype=torch.bool), torch.zeros_like(moved)
+        yield rows, llr, moved
+        for new_rows, new_llr in states:
+            moved = torch.where(stopped, moved, abs2(new_rows - rows).sum((1, 2)))
+            held = stopped[:, None, None]
+            rows, llr = torch.where(held, rows, new_rows), torch.where(held, llr, new_llr)
+            yield rows, llr, moved
+            if self.tolerance and not rows.is_meta:
+                idle, least = (idle + 1) * ~(moved < least), least.minimum(moved)
+                stopped = stopped | (moved <= self.tolerance**2 * abs2(rows).sum((1, 2))) | (idle >= _PATIENCE)
+                if stopped.all():
+                    return
+
     def _run(self, problem: Problem, retries: int) -> tuple[Tensor, Tensor]:
-        last = deque(self.states(problem), maxlen=2)
-        rows, llr = last[-1]
+        rows, llr, moved = deque(self._until_settled(problem), maxlen=1)[0]
         misfit = energy(problem.weighted(problem.observation - problem.signal(rows)))
         failed = ~((misfit <= 1.01 * energy(problem.weighted(problem.observation))) & llr.isfinite().all(1)[:, 0])
         if self.oscillation is not None and retries == _RETRIES:
-            failed |= abs2(rows - last[0][0]).sum((1, 2)) > self.oscillation * rows.shape[2] * problem.pilots.modes
+            failed |= moved > self.oscillation * rows.shape[2] * problem.pilots.modes
         if failed.is_meta or not failed.any():
             return rows, llr
         rows, llr = rows.clone(), llr.clone()
         if retries:
-            slower = type(self)(iterations=2 * self.iterations, damping=1 - _SLOWER * self.renewal)
+            slower = type(self)(
+                iterations=2 * self.iterations, damping=1 - _SLOWER * self.renewal, tolerance=_SLOWER * self.tolerance
+            )
             again = Problem.of(problem.capture.select(failed), problem.pilots.select(failed))
             rows[failed], llr[failed] = slower._run(again, retries - 1)
         else:
