@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import unfolded_mm as um
 from tests.dense import DenseMM, steering
 from tests.helpers import distance, small
+from unfolded_mm.estimators import tuning
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.data_term import BussgangTerm
 from unfolded_mm.estimators.mm_paper import PaperMM
@@ -99,3 +100,33 @@ def test_zero_is_a_trap():
     result = um.score(um.estimate(capture, "mm_paper", epsilon=1e-6, a=1e-3, b=1e-3), capture)
     assert result.fnr == 1
     assert result.nmse_db > -0.1
+
+
+@pytest.mark.parametrize(
+    ("changes", "nmse_db", "missed"),
+    [({}, -18.5, 0.015), ({"bits": 1}, -9.0, 0.06), ({"pilot_length": 40, "bits": 2}, -7.3, 0.09)],
+    ids=str,
+)
+def test_tuned_finds_the_devices_of_the_papers_cell(changes, nmse_db, missed):
+    capture = um.simulate(um.Scenario(**changes), 3, 0)
+    result = um.score(PaperMM(tuned=True)(capture), capture)
+    assert result.nmse_db < nmse_db and result.fnr <= missed and result.fpr < 0.005
+
+
+def test_tuned_is_algorithm_1_with_the_rules_values():
+    capture, model = small(1, dtype=torch.complex128), PaperMM(tuned=True)
+    values = tuning.tuned(model.problem(capture, pilots_of(capture)))._asdict()
+    plain = PaperMM(**{name: float(value.mean()) for name, value in values.items()})
+    assert distance(model(capture).channels, plain(capture).channels) < 1e-9
+
+
+@pytest.mark.parametrize("settings", [{"covariance": "full"}, {"oversampling": 1.5}], ids=str)
+def test_tuned_goes_with_the_other_settings(settings):
+    capture = small()
+    assert um.score(PaperMM(tuned=True, **settings)(capture), capture).nmse_db < -12
+
+
+@pytest.mark.parametrize("name", PRIOR)
+def test_tuned_refuses_a_value_that_it_would_ignore(name):
+    with pytest.raises(um.InputError, match=f"^{name} is given, but tuned=true"):
+        PaperMM(tuned=True, **{name: 0.03})

@@ -85,7 +85,7 @@ class Estimator(nn.Module):
         if capture.band is not None and not self.ofdm:
             raise InputError(
                 f"{self.name or type(self).__name__} takes narrowband captures alone: "
-                "for OFDM use mm, unfolded, unfolded_plus, hygamp, amp or oracle"
+                "for OFDM use mm, unfolded, unfolded_plus, angular_gamp, hygamp, amp or oracle"
             )
 
     def _in_chunks(self, capture: Capture) -> Estimate:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_mm.errors import check_integer, check_number
+from unfolded_mm.errors import InputError, check_flag, check_integer, check_number
+from unfolded_mm.estimators import tuning
 from unfolded_mm.estimators.classic import ClassicMM, all_stopped
 from unfolded_mm.estimators.data_term import BussgangTerm, misfit
 from unfolded_mm.estimators.prior import HierarchicalPrior
@@ -19,6 +20,10 @@ class PaperMM(ClassicMM):
 
     It depends strongly on ``epsilon``, ``a`` and ``b``, which the paper does not give. With a tiny epsilon every
     device is judged silent at x = 0 and stays so.
+
+    Args:
+        epsilon, a, b: 0.03, 0.3 and 0.03 by default.
+        tuned: choose all three for each frame, from what the capture states. See ``tuning``.
     """
 
     name, ofdm = "mm_paper", False
@@ -27,9 +32,10 @@ class PaperMM(ClassicMM):
     def __init__(
         self,
         *,
-        epsilon: float = 0.03,
-        a: float = 0.3,
-        b: float = 0.03,
+        epsilon: float | None = None,
+        a: float | None = None,
+        b: float | None = None,
+        tuned: bool = False,
         iterations: int = 200,
         tolerance: float = 1e-4,
         covariance: str = "diagonal",
@@ -39,9 +45,14 @@ class PaperMM(ClassicMM):
     ) -> None:
         super().__init__(tolerance, covariance, grid, oversampling, compile)
         check_integer("iterations", iterations, 1, MAX_ITERATIONS)
-        for name, value in (("epsilon", epsilon), ("a", a), ("b", b)):
+        check_flag("tuned", tuned)
+        given = {name: value for name, value in (("epsilon", epsilon), ("a", a), ("b", b)) if value is not None}
+        for name, value in given.items():
+            if tuned:
+                raise InputError(f"{name} is given, but tuned=true chooses it: leave out one of the two")
             check_number(name, value, 1e-20, 1e10)
-        self.epsilon, self.a, self.b, self.iterations = epsilon, a, b, iterations
+        self.epsilon, self.a, self.b = ({"epsilon": 0.03, "a": 0.3, "b": 0.03} | given).values()
+        self.tuned, self.iterations = tuned, iterations
 
     def iterates(self, problem: Problem) -> Iterator[Iterate]:
         data, prior = BussgangTerm(problem), self._prior(problem)
@@ -66,4 +77,5 @@ class PaperMM(ClassicMM):
 
     def _prior(self, problem: Problem) -> HierarchicalPrior:
         scale = problem.scale
-        return HierarchicalPrior(self.epsilon * scale, scale.new_tensor(self.a), self.b * scale, problem.log_odds)
+        epsilon, a, b = tuning.tuned(problem) if self.tuned else (self.epsilon, scale.new_tensor(self.a), self.b)
+        return HierarchicalPrior(epsilon * scale, a, b * scale, problem.log_odds)

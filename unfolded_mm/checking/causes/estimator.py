@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 def failed_estimator(evidence: Evidence, outcome: Outcome) -> str | None:
     if not (finding := _poor_channels(evidence, outcome.left) or _poor_flags(evidence, outcome.active)):
         return None
-    remedy = "tune epsilon, a and b" if outcome.name == "mm_paper" else "check its settings"
+    remedy = "tune epsilon, a and b with tuned=true" if outcome.name == "mm_paper" else "check its settings"
     return f"{outcome.name} failed, as {finding}: {remedy}, or use {'unfolded_plus' if outcome.name == 'mm' else 'mm'}"
 
 
