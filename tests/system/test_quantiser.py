@@ -54,3 +54,14 @@ def test_parts_are_quantised_separately_with_a_gain_per_frame():
 def test_bad_tables(thresholds, levels, cause):
     with pytest.raises(InputError, match=cause):
         Quantiser.custom(thresholds, levels)
+
+
+def test_the_straight_through_gradient_is_that_of_the_mean_output():
+    signal = 2 * torch.randn(1, 200_000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    shift, offset = (torch.zeros((), dtype=torch.float64, requires_grad=True) for _ in range(2))
+    plain = Quantiser.uniform(2, 3.0)
+    output = Quantiser(plain.thresholds + offset, plain.levels).straight_through(signal + shift)
+    assert torch.equal(output, plain(signal))
+    output.mean().backward()
+    slope = float((plain(signal + 0.05) - plain(signal - 0.05)).mean() / 0.1)
+    assert (float(shift.grad), float(offset.grad)) == pytest.approx((slope, -slope), rel=0.03)

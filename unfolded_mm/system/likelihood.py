@@ -14,6 +14,8 @@ from unfolded_mm.system.planes import energy, rotated
 _FAR = 8.0 / math.sqrt(2)
 _WIDE = 11.0 / math.sqrt(2)
 _NARROW = 1e-3
+# No run of this many antennas counts for more than _MOST_LOCAL times as much as the typical antenna.
+_RUN, _MOST_LOCAL = 9, 2.0
 
 
 def truncated_gaussian(offset: Tensor, half_width: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,6 +92,9 @@ class Cells:
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
         score, information = self.derivatives(prediction, variance + self.thermal)
+        if self.thermal.shape[-1] > 1:
+            share = _usable_share(information)
+            score, information = score * share, information * share
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power
         # is the larger, and dividing by that keeps the observation from overshooting.
         if pooled is None:
@@ -98,6 +103,15 @@ class Cells:
             information, shown = (pooled(part.mean(3, keepdim=True)) for part in (information, 2 * score.square()))
         noise = information.maximum(shown).maximum(1e-4 / spread).reciprocal()
         return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
+
+
+def _usable_share(information: Tensor) -> Tensor:
+    """Of each antenna's information, [F, 1, 1, M]. Neighbours' errors are alike, so a run of fine ADCs overshoots."""
+    own = information.detach().mean((1, 2))[:, None]
+    local = torch.nn.functional.avg_pool1d(own, _RUN, 1, _RUN // 2, count_include_pad=False)
+    local = torch.nn.functional.max_pool1d(local, _RUN, 1, _RUN // 2)
+    typical = own.median(-1, keepdim=True).values.maximum(own.mean(-1, keepdim=True) / _MOST_LOCAL)
+    return (_MOST_LOCAL * typical / local.clamp_min(1e-30)).clamp_max(1)[:, None]
 
 
 def _mean_power(planes: Tensor) -> Tensor:

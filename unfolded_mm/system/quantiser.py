@@ -15,6 +15,8 @@ from unfolded_mm.system.arrays import real_tensor
 # Up to this many thresholds, one comparison each is faster than a binary search.
 _FEW_THRESHOLDS = 15
 MAX_BITS = 8
+# How far from a threshold, in standard deviations of the input, samples take part in its gradient.
+_NEAR = 0.1
 
 
 def gaussian_pdf(x: Tensor) -> Tensor:
@@ -103,6 +105,27 @@ class Quantiser:
             return torch.view_as_complex(self(torch.view_as_real(signal.resolve_conj())))
         rows = signal.reshape(len(signal), -1)
         return look_up(self.levels.to(signal), count_below(rows, self.thresholds)).view(signal.shape)
+
+    def straight_through(self, signal: Tensor) -> Tensor:
+        """The same values, with the gradient that their mean has for a Gaussian ``signal`` of each frame's power.
+
+        It reaches the signal, by Bussgang's gain, and the levels. Thresholds get theirs from the estimator's
+        likelihood, and from the samples that a shift would move to the next cell.
+        """
+        if signal.is_complex():
+            return torch.view_as_complex(self.straight_through(torch.view_as_real(signal.resolve_conj())))
+        rows = signal.reshape(len(signal), -1)
+        fixed = rows.detach()
+        std = fixed.square().mean(1, keepdim=True).sqrt().clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
+        thresholds, jumps = self.thresholds.to(rows), self.levels.detach().diff().to(rows)
+        gain = (jumps * gaussian_pdf(thresholds.detach() / std)).sum(1, keepdim=True) / std
+        change = gain * (rows - fixed)
+        if thresholds.requires_grad:
+            # A threshold that rises takes the samples near it one level down.
+            width = _NEAR * std[..., None]
+            near = gaussian_pdf((fixed[..., None] - thresholds.detach()[:, None]) / width) / width
+            change = change - (near * (jumps * (thresholds - thresholds.detach()))[:, None]).sum(2)
+        return self(signal) + change.view(signal.shape)
 
 
 def increasing_table(name: str, values: Any) -> Tensor:
