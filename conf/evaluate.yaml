@@ -15,6 +15,7 @@ weights: null
 trained: {}
 
 # Scenario keys and their values, as in "+sweep.snr_db=[0,10,20]". The first key is the x axis of the figures.
+# An estimator's keys can be swept too, as in "+sweep.settings.mm.iterations=[20,50]".
 sweep: {}
 # Or named points, each with its changes to the scenario. A scenario key on the command line overrides a preset's.
 points: {}
@@ -40,8 +41,13 @@ device: cpu
 # This job runs every shards-th point from shard on: -m shards=4 "shard=range(4)".
 shard: 0
 shards: 1
-# A folder whose finished points are merged into one report, in place of a run.
+# A folder whose finished points are merged into one report, or drawn again, in place of a run.
 merge: null
+
+figure:
+  width: auto  # single or double: one or two columns of a paper
+  font_size: 8
+  names: {}  # what estimators are called, as in +figure.names.mm=Proposed
 
 hydra:
   job:

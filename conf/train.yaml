@@ -6,8 +6,9 @@ defaults:
   - preset: null
 
 seed: 0
-# Weights to fine-tune: a model.safetensors, or "shipped".
+# Weights to fine-tune: a model.safetensors, a checkpoint, or "shipped".
 init_from: null
+# Steps between two savings of checkpoints/last.ckpt.
 checkpoint_every: 50
 
 # The operating points to train on. Sizes, activity, SNR and clip are [low, high]; the rest give each choice a weight.
@@ -24,27 +25,28 @@ ranges:
   bits: {"1": 5, "2": 5, "3": 5, "4": 2, "6": 1, none: 3}
   quantiser: {lloyd_max: 2, uniform: 1}
   clip: [0.8, 4.0]
-  planar: 0.08
+  planar: 0.08  # this and the next three are shares of the points
   fixed_gain: 0.1
   power_errors: 0
   ofdm: 0
   # OFDM keys of a scenario for every point, as in +ranges.waveform.subcarriers=48.
   waveform: {}
-  load: [1.0e-6, 1.0e+6]
+  load: [1.0e-6, 1.0e+6]  # expected active devices per pilot symbol
 
 # One channel model to train on, in place of the mix in ranges.channel.
 channel: null
 
 data:
-  entries: 60000
+  entries: 60000  # of H and R in one step
   validation_points: 24
 
+# Adam, with a linear warm-up and a cosine decay.
 optimiser:
   learning_rate: 0.004
   warmup_steps: 50
   decay_steps: ${trainer.max_steps}
   clip_norm: 3.0
-  early: 0
+  early: 0  # the weight of the middle layers in the loss; with any, the model stops on settled frames
 
 # Passed to lightning.Trainer.
 trainer:

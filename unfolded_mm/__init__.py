@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from unfolded_mm.estimators.score import score
     from unfolded_mm.io.captures import load_capture, save_capture
     from unfolded_mm.io.results import load_estimate, save_estimate
+    from unfolded_mm.plot import plot_estimate
     from unfolded_mm.registry import build_estimator
     from unfolded_mm.simulation.frames import simulate
     from unfolded_mm.simulation.scenario import Scenario
@@ -35,6 +36,7 @@ __all__ = [
     "estimate",
     "load_capture",
     "load_estimate",
+    "plot_estimate",
     "save_capture",
     "save_estimate",
     "score",
@@ -49,6 +51,7 @@ _EXPORTS = {
     "estimators.score": ("score",),
     "io.captures": ("load_capture", "save_capture"),
     "io.results": ("load_estimate", "save_estimate"),
+    "plot": ("plot_estimate",),
     "registry": ("build_estimator",),
     "simulation.frames": ("simulate",),
     "simulation.scenario": ("Scenario",),

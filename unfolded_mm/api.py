@@ -1,7 +1,7 @@
 """``estimate``: from a capture to detected devices and their channels."""
 
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ def estimate(
     strict: bool = False,
     check: bool = True,
     precision: str = "auto",
+    progress: Callable[[int], object] | None = None,
     **settings: Any,
 ) -> Estimate:
     """Detect the active devices in each frame of ``capture`` and estimate their channels, without gradients.
@@ -51,7 +52,8 @@ def estimate(
         strict: raise an ``InputError`` in place of a result that has faults.
         check: whether to check the fit at all.
         precision: of the computation: ``single``, ``double``, or ``auto`` for single wherever that loses nothing.
-            ``mm_paper``, the references and your own estimators follow the capture. The result has the capture's precision.
+            ``mm_paper``, the references and your own estimators follow the capture. So does the result.
+        progress: called with the number of frames that have just been finished.
         settings: the estimator's keys, such as ``iterations=100``.
     """
     if not isinstance(capture, Capture):
@@ -82,7 +84,7 @@ def estimate(
         guessed, capture = capture.guessed, calibrate(capture)
         for note in capture.notes:
             warnings.warn(note, EstimationWarning, stacklevel=2)
-        result = _adapted(capture, estimator, () if capture.R.is_meta else kinds, guessed, check)
+        result = _adapted(capture, estimator, () if capture.R.is_meta else kinds, guessed, check, progress)
     for note in result.notes[: len(result.notes) - len(result.faults)]:
         warnings.warn(note, EstimationWarning, stacklevel=2)
     result = in_precision(replace(result, notes=(*capture.notes, *result.notes), **reused), dtype)
@@ -124,7 +126,12 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> dict[str, A
 
 
 def _adapted(
-    capture: Capture, estimator: nn.Module, kinds: Collection[str], guessed: frozenset[str], check: bool
+    capture: Capture,
+    estimator: nn.Module,
+    kinds: Collection[str],
+    guessed: frozenset[str],
+    check: bool,
+    progress: Callable[[int], object] | None,
 ) -> Estimate:
     """The estimator's result with ``kinds`` of impairment corrected, and its fit. Notes are left to the caller."""
     remarks: dict[str, None] = {}
@@ -143,8 +150,10 @@ def _adapted(
         return result
 
     findings, verdict = Findings(capture), Verdict(capture, _name(estimator), guessed)
-    for frames, found in searched_blocks(capture, run, kinds, guessed):
+    for frames, found in searched_blocks(capture, run, kinds, guessed, progress is not None):
         findings.add(frames, found)
+        if progress is not None:
+            progress(found.capture.frames)
         if check:
             verdict.add(frames, found)
         remarks |= {} if isinstance(estimator, Guarded) else dict.fromkeys(found.result.notes)

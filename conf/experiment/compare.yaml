@@ -4,7 +4,8 @@ frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 48}
   full: {frames: 1024}
-estimators: [mm_paper, mm, unfolded, unfolded_plus, oracle]
+estimators: [mm_paper, mm, unfolded, unfolded_plus, angular_gamp, oracle]
+settings: {mm_paper: {tuned: true}}
 points:
   T=100, 3 bits: {}
   T=100, 1 bit: {bits: 1}

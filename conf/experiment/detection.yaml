@@ -4,7 +4,8 @@ frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 96}
   full: {frames: 4096}
-estimators: [mm, unfolded, unfolded_plus, amp, hygamp, gturbo, covariance]
+estimators: [mm_paper, mm, unfolded, unfolded_plus, angular_gamp, amp, hygamp, gturbo, covariance]
+settings: {mm_paper: {tuned: true}}
 frames_per_cell: 8
 points:
   T=16, 1 bit: {pilot_length: 16, bits: 1}

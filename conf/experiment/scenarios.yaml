@@ -4,7 +4,8 @@ frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 32, steps: 300}
   full: {frames: 1024, steps: 6000}
-estimators: [mm, unfolded_plus, hygamp, oracle]
+estimators: [mm_paper, mm, unfolded_plus, angular_gamp, hygamp, oracle]
+settings: {mm_paper: {tuned: true}}
 trace_frames: 0
 trained:
   plus_macro_8_only: [channel=urban_macro_8, "trainer.max_steps=${sizes.${size}.steps}"]

@@ -1,3 +1,4 @@
+# The same stack with the exact likelihood, message passing and a denoiser.
 defaults:
   - unfolded
   - _self_

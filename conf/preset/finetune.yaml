@@ -3,3 +3,4 @@
 init_from: shipped
 optimiser:
   learning_rate: 0.0007
+  early: 0.6

@@ -11,7 +11,7 @@ ranges:
   power_errors: 0.08
   ofdm: 0.22
 trainer:
-  max_steps: 3500
+  max_steps: 2600
   val_check_interval: 1000
 checkpoint_every: 100
 optimiser:

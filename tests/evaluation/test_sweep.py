@@ -32,7 +32,9 @@ def test_the_report():
     ]
     assert float(table[-1]["fnr"]) == 0 < float(table[-1]["fnr_high"])
     assert all(Path(f"out/{name}.{kind}").stat().st_size > 5000 for name in ("mse", "fnr") for kind in ("png", "pdf"))
-    mm, oracle = (EventAccumulator(f"out/tensorboard/{name}").Reload() for name in ("mm", "oracle"))
+    mm, oracle = (
+        EventAccumulator(f"out/tensorboard/{name}").Reload() for name in ("2 classic/mm", "4 reference/oracle")
+    )
     assert mm.Tags()["scalars"] == oracle.Tags()["scalars"]
     assert mm.Tags()["images"]
     curve = mm.Scalars("1 against snr_db/nmse_db")
@@ -43,8 +45,12 @@ def test_the_report():
     told = config(*BASE, "estimators=[oracle,genie]", "trace_frames=0") | {"points": {"$1_$": {}}}
     write_report(sweep.run_sweep(told, Path("out")), Path("out"))
     assert {path.stem for path in Path("out").glob("*.p??")} == {"nmse_db", "mse", "tpr"}
-    assert sorted(path.parent.name for path in Path("out/tensorboard").glob("*/*")) == ["genie", "oracle", "overview"]
-    assert not Path("out/tensorboard/mm").exists()
+    assert sorted(path.parent.name for path in Path("out/tensorboard").glob("**/events*")) == [
+        "genie",
+        "oracle",
+        "overview",
+    ]
+    assert not Path("out/tensorboard/2 classic").exists()
 
 
 def test_estimators_see_identical_frames():

@@ -63,6 +63,9 @@ def test_training_beats_the_initial_values_and_charts_it_beside_mm(model):
         ] * 2
     assert "4_log_epsilon/layer_04" in learned.Tags()["scalars"]
     assert learned.PluginTagToContent("hparams") and learned.Tags()["images"]
+    checkpoint, final = (load_weights(Path("run", name)) for name in ("checkpoints/last.ckpt", "model.safetensors"))
+    assert same(checkpoint.network.state_dict(), final.network.state_dict()) and checkpoint.ranges == final.ranges
+    assert um.build_estimator(model, weights="run/checkpoints/best.ckpt").network.architecture.name == model
 
 
 def test_the_seed_decides_the_weights(blank_figures):

@@ -31,18 +31,23 @@ def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False) -> frozenset
 
 
 def searched_blocks(
-    capture: Capture, run: Callable[[Capture], Estimate], kinds: Collection[str], guessed: Collection[str] = ()
+    capture: Capture,
+    run: Callable[[Capture], Estimate],
+    kinds: Collection[str],
+    guessed: Collection[str] = (),
+    split: bool = False,
 ) -> Iterator[tuple[slice, Found]]:
     """Each block's frames, and what was found in them. Blocks interleave, so the first is a sample of the whole.
 
     Args:
         guessed: what ``calibrate`` estimated. Impairments pass for noise, so that is estimated again.
+        split: whether to make blocks even with nothing to look for.
     """
     stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset}
     kinds = {kind for kind in kinds if stated.get(kind) is None}
     if capture.band is not None:
         kinds -= NARROWBAND_ONLY
-    count = _blocks(capture) if kinds else 1
+    count = _blocks(capture) if kinds or split else 1
     receiver = Corrections()
     for start in range(count):
         frames = slice(start, None, count)

@@ -22,6 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 from unfolded_mm.cli.encoding import CONFIG_MODULE, PRESET_GROUPS, FileConfigSource, in_utf8
 from unfolded_mm.cli.errors import clean_exit
 from unfolded_mm.cli.folder import guarding
+from unfolded_mm.cli.help import help_text
 from unfolded_mm.errors import InputError
 from unfolded_mm.io.given import Given
 from unfolded_mm.settings import flatten
@@ -32,6 +33,9 @@ def run_under_hydra(name: str, task: Callable[[DictConfig], None], arguments: li
     command_line = sys.argv
     words = list(command_line[1:] if arguments is None else arguments)
     options = get_args_parser().parse_args(words)
+    if options.help:
+        print(help_text(name))
+        raise SystemExit(0)
 
     def with_command_line(config: DictConfig) -> None:
         # Lightning starts the other DDP ranks by repeating the command line, so it has to be whole again.
@@ -46,7 +50,7 @@ def run_under_hydra(name: str, task: Callable[[DictConfig], None], arguments: li
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         with config_errors(), _launcher_errors(), in_utf8(words), guarding(options.overrides) as guard:
-            if not (options.help or options.hydra_help or options.cfg or options.info or options.shell_completion):
+            if not (options.hydra_help or options.cfg or options.info or options.shell_completion):
                 # argparse takes the overrides only if they stand together.
                 end = words.index(options.overrides[0]) + len(options.overrides) if options.overrides else len(words)
                 words[end:end] = guard

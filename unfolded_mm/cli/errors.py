@@ -38,6 +38,8 @@ def clean_exit() -> Iterator[None]:
         _end(128 + stop.number, "interrupted" + (stop.detail and f": {stop.detail}"))
     except KeyboardInterrupt:
         _end(128 + signal.SIGINT, "interrupted")
+    except BrokenPipeError:  # as after "| head"
+        _end(128 + signal.SIGPIPE, "")
     except (OSError, ValueError) as error:
         # Hydra's folders and log, and standard output. logging wraps the system's error in a ValueError.
         cause = error if isinstance(error, OSError) else error.__cause__

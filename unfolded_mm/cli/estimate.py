@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from unfolded_mm.cli.errors import clean_exit
 from unfolded_mm.cli.text import rate
-from unfolded_mm.errors import InputError
+from unfolded_mm.errors import InputError, check_integer
 
 if TYPE_CHECKING:
     from unfolded_mm.estimators.base import Estimate
@@ -35,10 +35,10 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--estimator",
         metavar="NAME",
-        help="unfolded_plus (the default), unfolded, mm, mm_paper, amp, hygamp, gturbo, covariance, oracle, "
-        "or your own module.Class",
+        help="unfolded_plus (the default), unfolded, mm, mm_paper, angular_gamp, amp, hygamp, gturbo, "
+        "covariance, oracle, or your own module.Class",
     )
-    add("--weights", metavar="FILE", help="a trained model.safetensors, in place of the shipped one")
+    add("--weights", metavar="FILE", help="a trained model.safetensors or best.ckpt, in place of the shipped one")
     add("--set", metavar="KEY=VALUE", help="the estimator's settings, such as iterations=100", **pairs)
     add("--map", metavar="KEY=NAME", help="a key's variable, as in R=Yq, or parts, R=I,Q; KEY= leaves it out", **pairs)
     add("--axes", metavar="KEY=ORDER", help="an array's saved axes, as in R=FTM or D=TN; C holds I and Q", **pairs)
@@ -59,6 +59,8 @@ def _parser() -> argparse.ArgumentParser:
         "gains,dc,frequency,power,interference",
     )
     add("--receiver", metavar="EARLIER_OUT", help="an earlier result, whose antenna gains and DC offsets are used")
+    add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture of the evidence, the angles and the receiver")
+    add("--plot-frame", type=int, metavar="FRAME", help="the frame to draw (default: 0)")
     add("--strict", action="store_true", help="exit with code 3 if the result does not fit the data")
     add(
         "--precision",
@@ -70,6 +72,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> None:
+    from tqdm import tqdm
+
     from unfolded_mm.api import checked_device, estimate
     from unfolded_mm.io.atomic import refuse_overwrite
     from unfolded_mm.io.captures import load_capture
@@ -82,6 +86,13 @@ def _run(options: argparse.Namespace) -> None:
         settings["weights"] = options.weights
     refuse_overwrite(options.output, options.capture, options.weights, options.receiver)
     check_output(options.output)
+    if options.plot is not None:
+        from unfolded_mm.plot import check_picture, plot_estimate
+
+        check_picture(options.plot)
+        refuse_overwrite(options.plot, options.capture, options.weights, options.receiver)
+    elif options.plot_frame is not None:
+        raise InputError("--plot-frame has no effect without --plot: add that, or leave it out")
     if checked_device(options.device).type == "meta":
         raise InputError("device meta holds no values to write: choose another, such as cpu")
     name = options.estimator or default_name(settings.get("weights"))
@@ -96,17 +107,17 @@ def _run(options: argparse.Namespace) -> None:
         array_order=options.array_order,
     )
     check_output(options.output, math.prod(capture.channel_shape) * capture.R.element_size())
-    result = estimate(
-        capture,
-        estimator,
-        device=options.device,
-        adapt=options.adapt,
-        receiver=options.receiver,
-        precision=options.precision,
-    )
+    check_integer("--plot-frame", options.plot_frame or 0, 0, capture.frames - 1)
+    chosen = {key: getattr(options, key) for key in ("device", "adapt", "receiver", "precision")}
+    # With disable=None the bar shows on a terminal alone.
+    with tqdm(total=capture.frames, unit="frame", delay=1, leave=False, disable=None) as bar:
+        result = estimate(capture, estimator, progress=bar.update, **chosen)
     save_estimate(options.output, result)
     _report(name, capture, result)
     print(f"wrote {options.output}")
+    if options.plot is not None:
+        plot_estimate(result, capture, options.plot, frame=options.plot_frame or 0)
+        print(f"wrote {options.plot}")
     if options.strict and result.faults:
         print("error: the result does not fit the data, and --strict is set: see the notes above", file=sys.stderr)
         raise SystemExit(_BAD_FIT)

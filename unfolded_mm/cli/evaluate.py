@@ -19,8 +19,10 @@ from unfolded_mm.cli.text import board_hint, table
 from unfolded_mm.errors import InputError, check_choice, check_integer
 from unfolded_mm.io.atomic import write_whole
 from unfolded_mm.io.lock import locked, sharing
+from unfolded_mm.settings import build
 
 if TYPE_CHECKING:
+    from unfolded_mm.evaluation.look import Look
     from unfolded_mm.evaluation.records import PointRecord
 
 
@@ -37,7 +39,7 @@ class MergeJobs(Callback):
         try:
             with clean_exit():
                 if wanted := _planned(folder):  # jobs that only merge have none
-                    _merge(folder, wanted)
+                    _merge(folder, _look(config), wanted)
         except Exception:  # Hydra would make a warning of it, and exit with 0
             traceback.print_exc()
             raise SystemExit(1) from None
@@ -45,8 +47,9 @@ class MergeJobs(Callback):
 
 def _task(composed: DictConfig) -> None:
     config, hydra = plain(composed), HydraConfig.get()
+    look = _look(composed)
     if config["merge"] is not None:
-        _merge(Path(str(config["merge"])))
+        _merge(Path(str(config["merge"])), look)
         return
     if config["size"] != "quick":
         if "sizes" not in config:
@@ -70,7 +73,7 @@ def _task(composed: DictConfig) -> None:
         print(f"Shard {config['shard']} is done. When all are, run again with merge={folder}")
     else:
         with locked(folder := run_folder()):
-            _report(_sweep(composed, folder), folder)
+            _report(_sweep(composed, folder), folder, look)
 
 
 def _sweep(composed: DictConfig, folder: Path, job: int | None = None) -> list["PointRecord"]:
@@ -98,7 +101,13 @@ def _planned(folder: Path) -> set[str]:
     return {line for plan in folder.glob(f"{PLANS}/*.txt") for line in plan.read_text("utf-8").split()}
 
 
-def _merge(folder: Path, wanted: set[str] | None = None) -> None:
+def _look(config: DictConfig) -> "Look":
+    from unfolded_mm.evaluation.look import Look
+
+    return build(Look, config.get("figure") or {}, "figure")
+
+
+def _merge(folder: Path, look: "Look", wanted: set[str] | None = None) -> None:
     """Report on the finished points under ``folder``, or on those of them that are ``wanted``."""
     from unfolded_mm.evaluation.identity import identity
     from unfolded_mm.evaluation.records import load_points
@@ -108,14 +117,14 @@ def _merge(folder: Path, wanted: set[str] | None = None) -> None:
     if not records:
         raise InputError(f"{folder} holds none of this run's points: run its other shards")
     with sharing(folder, "report"):
-        _report(records, folder)
+        _report(records, folder, look)
     if missing := len((planned := _planned(folder)) - finished.keys()):
         print(f"note: the report lacks {missing} of {len(planned)} points, which are not finished", file=sys.stderr)
 
 
-def _report(records: Sequence["PointRecord"], folder: Path) -> None:
+def _report(records: Sequence["PointRecord"], folder: Path, look: "Look") -> None:
     from unfolded_mm.evaluation.report import write_report
     from unfolded_mm.evaluation.table import SUMMARY_HEADER, summary_rows
 
-    print(table(SUMMARY_HEADER, summary_rows(write_report(records, folder)), left=2))
+    print(table(SUMMARY_HEADER, summary_rows(write_report(records, folder, look)), left=2))
     print(f"\nresults.csv and figures: {folder}\n{board_hint(folder)}")

@@ -1,12 +1,13 @@
 """How finished points are arranged for reading: an x axis, and a panel for each value of the other keys."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from unfolded_mm.evaluation.identity import conditions_of, scenario_of
 from unfolded_mm.evaluation.labels import AXIS_TITLES, describe
+from unfolded_mm.evaluation.look import Look
 from unfolded_mm.evaluation.records import PointRecord
 
 __all__ = ["AXIS_TITLES", "Arrangement", "describe"]
@@ -18,6 +19,7 @@ class Arrangement:
 
     records: Sequence[PointRecord]
     keys: list[str]
+    look: Look = field(default_factory=Look)
 
     @classmethod
     def of(cls, records: Sequence[PointRecord]) -> "Arrangement":

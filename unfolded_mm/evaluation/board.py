@@ -1,10 +1,12 @@
 """TensorBoard output of an evaluation: a run per estimator, with shared tags so that their curves overlay."""
 
 import math
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from torch.utils.tensorboard import summary
 
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.figures import METRIC_TITLES, channel_figure
@@ -18,16 +20,24 @@ _MOST_STEPS = 80
 _ALARMS_PER_THOUSAND = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100)
 _GUIDE = """Each run is an estimator, and all saw the same frames. Lower is better, except for TPR.
 A chart's name says what its "step" axis stands for. Set smoothing to 0 to see the values as measured.
+"Relative", at the end of a curve, is the estimator's time per frame.
 Curves by layer or iteration hold their last value, and end at 80. Click an image to enlarge it.
 `oracle` is told which devices are active but ignores the angles: it is a reference, not a bound.
 A rate such as <1e-03 (0) means no errors, and gives the 95% upper limit.
 
 """
+# TensorBoard sorts runs by name, and shows the first few under each chart.
+_KINDS = {
+    "1 learned": ("unfolded", "unfolded_plus"),
+    "2 classic": ("mm", "mm_paper"),
+    "3 baseline": ("angular_gamp", "amp", "hygamp", "gturbo", "covariance"),
+    "4 reference": ("oracle", "genie"),
+}
 
 
 def write_board(folder: Path, points: Arrangement, figures: Mapping[str, Figure]) -> None:
     """Write the runs under ``folder``. Events of an earlier report are removed once the new ones are whole."""
-    earlier = list(folder.glob("*/events.out.tfevents.*.report"))
+    earlier = list(folder.glob("**/events.out.tfevents.*.report"))
     with Events(folder / OVERVIEW, ".report") as writer:
         rows = [SUMMARY_HEADER, ["---"] * len(SUMMARY_HEADER), *summary_rows(points)]
         first_panel = enumerate(next(iter(points.panels().values())), start=1)
@@ -37,27 +47,46 @@ def write_board(folder: Path, points: Arrangement, figures: Mapping[str, Figure]
         for name, figure in figures.items():
             writer.add_figure(f"4 figures/{name}", figure, 0)
     for name in points.estimators:
-        with Events(folder / safe_name(name), ".report") as writer:
+        with Events(folder / _kind(points, name) / safe_name(name), ".report") as writer:
             _write_sweep(writer, points, name)
             _write_points(writer, points, name)
     with writing(folder):
         for path in earlier:
             path.unlink(missing_ok=True)
-            if not any(path.parent.iterdir()):
-                path.parent.rmdir()
+            for parent in path.relative_to(folder).parents[:-1]:
+                if not any((folder / parent).iterdir()):
+                    (folder / parent).rmdir()
+
+
+def _kind(points: Arrangement, name: str) -> str:
+    recipes = (
+        recipe for record in points.records for label, recipe in record.definition["estimators"] if label == name
+    )
+    estimator = next((recipe["estimator"] for recipe in recipes), name)
+    return next((kind for kind, members in _KINDS.items() if estimator in members), "3 other")
+
+
+def _write_curve(writer: Events, tag: str, curve: Sequence[tuple[int, float]], seconds: float) -> None:
+    """Wall times span ``seconds``, which TensorBoard shows as "Relative"."""
+    start = time.time()
+    for place, (step, value) in enumerate(curve):
+        writer.add(summary.scalar(tag, value), step, start + seconds * place / max(len(curve) - 1, 1))
 
 
 def _write_sweep(writer: Events, points: Arrangement, name: str) -> None:
     scale = _scale({points.x(record) for record in points.records}) if points.numeric else 1
     axis = points.keys[0] + f" x {scale}" * (scale > 1) if points.numeric else "point, numbered under TEXT"
     for panel, records in points.panels().items():
-        for place, record in enumerate(records, start=1):
-            step = round(points.x(record) * scale) if points.numeric else place
-            for metric in METRIC_TITLES:
-                if name in record.outcomes and (value := getattr(record.outcomes[name].score, metric)) is not None:
-                    writer.add_scalar(
-                        f"{1 if points.numeric else 3} against {axis}/{metric} {panel}".strip(), value, step
-                    )
+        steps = (
+            round(points.x(record) * scale) if points.numeric else place for place, record in enumerate(records, 1)
+        )
+        outcomes = [(step, r.outcomes[name]) for step, r in zip(steps, records, strict=True) if name in r.outcomes]
+        seconds = sum(each.seconds / each.score.frames for _, each in outcomes) / max(len(outcomes), 1)
+        for metric in METRIC_TITLES:
+            curve = [(step, value) for step, each in outcomes if (value := getattr(each.score, metric)) is not None]
+            _write_curve(
+                writer, f"{1 if points.numeric else 3} against {axis}/{metric} {panel}".strip(), curve, seconds
+            )
 
 
 def _scale(values: set[float]) -> int:
@@ -74,10 +103,14 @@ def _write_points(writer: Events, points: Arrangement, name: str) -> None:
         outcome, title = record.outcomes[name], points.name(record)
         # Every curve holds its last value to the same end. TensorBoard would crop a short one as an outlier.
         length = min(max(len(other.trace) for other in record.outcomes.values()), _MOST_STEPS)
-        for step, value in enumerate((outcome.trace + outcome.trace[-1:] * length)[:length], start=1):
-            writer.add_scalar(f"{first} NMSE dB by layer/{title}", value, step)
-        for alarms in _ALARMS_PER_THOUSAND:
-            if (misses := outcome.roc.fnr_at(alarms / 1000)) is not None:
-                writer.add_scalar(f"{first + 1} FNR by false alarms per 1000/{title}", misses, alarms)
+        seconds = outcome.seconds / outcome.score.frames
+        trace = list(enumerate((outcome.trace + outcome.trace[-1:] * length)[:length], start=1))
+        _write_curve(writer, f"{first} NMSE dB by layer/{title}", trace, seconds)
+        misses = [
+            (each, rate) for each in _ALARMS_PER_THOUSAND if (rate := outcome.roc.fnr_at(each / 1000)) is not None
+        ]
+        _write_curve(writer, f"{first + 1} FNR by false alarms per 1000/{title}", misses, seconds)
         if outcome.picture and record is points.records[0]:
-            writer.add_figure("5 angular channels/true and estimated", channel_figure(record, title, [name]), 0)
+            writer.add_figure(
+                "5 angular channels/true and estimated", channel_figure(record, title, [name], points.look), 0
+            )

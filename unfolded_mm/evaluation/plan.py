@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from itertools import product
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from unfolded_mm.errors import EstimationWarning, InputError
@@ -15,33 +16,41 @@ from unfolded_mm.evaluation.labels import describe, restate, states
 from unfolded_mm.io.defaults import completed, defaults_of
 from unfolded_mm.io.given import Given
 from unfolded_mm.io.scenarios import ScenarioSource, asked_keys, bits_used, check_effect
+from unfolded_mm.settings import flatten
 from unfolded_mm.simulation.scenario import Scenario
 
 _MAX_POINTS = 100_000
 
 
 class Point(NamedTuple):
-    """``settings`` are the keys of ``scenario`` as plain values, and ``changes`` those that the point itself sets."""
+    """``settings`` are the keys of ``scenario`` as plain values, and ``changes`` those that the point itself sets.
+
+    ``tuning`` holds the swept settings of estimators, as ``label.key``.
+    """
 
     label: str | None
     changes: dict[str, Any]
     settings: dict[str, Any]
     scenario: Scenario
+    tuning: Mapping[str, Any] = MappingProxyType({})
 
 
 def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], list[Point]]:
     """The swept keys, and every point."""
-    sweep, named, base = mapping(config, "sweep"), mapping(config, "points"), config["scenario"]
+    sweep = {key.removeprefix("settings."): values for key, values in flatten(mapping(config, "sweep")).items()}
+    named, base = mapping(config, "points"), config["scenario"]
     if sweep and named:
         raise InputError("sweep and points are both set: use one of them")
     asked, source = asked_keys(base, given), ScenarioSource(config["channel_file"])
 
     def point(changes: dict[str, Any]) -> Point:
+        tuning = {key: value for key, value in changes.items() if "." in key}
+        changes = {key: value for key, value in changes.items() if key not in tuning}
         scenario = source.scenario(base | changes, {*asked, *changes})
         # A file may have set any of the sizes.
         ran = {key: value for key in defaults_of(Scenario) if isinstance(value := getattr(scenario, key), int | None)}
         file = {} if isinstance(scenario.channel, str) else {"channel": "file"}
-        return Point(None, changes, base | changes | ran | file, scenario)
+        return Point(None, changes, base | changes | ran | file, scenario, tuning)
 
     points: list[Point] = []
     sweep = _settled(sweep, {key: base[key] for key in asked}, given)
@@ -59,7 +68,7 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
         if not any((new.label, new.settings) == (other.label, other.settings) for other in points):
             points.append(new)
 
-    for key in sweep:
+    for key in (key for key in sweep if "." not in key):
         check_effect(key, [point.scenario for point in points], "sweep")
     for key in asked:
         if users := [point.scenario for point in points if point.changes.get(key, base[key]) == base[key]]:

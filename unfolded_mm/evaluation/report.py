@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from unfolded_mm.evaluation import figures
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.board import write_board
+from unfolded_mm.evaluation.look import Look
 from unfolded_mm.evaluation.records import PointRecord
 from unfolded_mm.evaluation.table import result_rows, write_csv
 from unfolded_mm.io.atomic import write_whole, writing
@@ -21,9 +23,9 @@ _MOST_PANELS = 12
 _KINDS = ("png", "pdf")
 
 
-def write_report(records: Sequence[PointRecord], folder: Path) -> Arrangement:
+def write_report(records: Sequence[PointRecord], folder: Path, look: Look | None = None) -> Arrangement:
     """Replace the whole of an earlier report, so that none of its figures stays beside the new ones."""
-    points, first = Arrangement.of(records), records[0]
+    points, first = replace(Arrangement.of(records), look=look or Look()), records[0]
     few, detecting = len(records) <= _MOST_PANELS, bool(figures.detectors(points))
     pictured = few and bool(first.picture)
     drawings = {
@@ -32,7 +34,10 @@ def write_report(records: Sequence[PointRecord], folder: Path) -> Arrangement:
     } | {
         "miss_against_false_alarm": (few and detecting, partial(figures.roc_figure, points)),
         "nmse_against_layer": (pictured, partial(figures.trace_figure, points)),
-        "angular_channels": (pictured, partial(figures.channel_figure, first, points.name(first), [*first.outcomes])),
+        "angular_channels": (
+            pictured,
+            partial(figures.channel_figure, first, points.name(first), [*first.outcomes], look),
+        ),
     }
     write_csv(folder / "results.csv", result_rows(points))
     with writing(folder):
@@ -49,6 +54,6 @@ def save_figure(figure: Figure, stem: Path) -> None:
     """Write a PNG and a PDF. The PDF has TrueType fonts, as IEEE's checker demands."""
     for kind in _KINDS:
         with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):
-            figure.savefig(drawing, format=kind, dpi=200)
+            figure.savefig(drawing, format=kind, dpi=300)
             write_whole(stem.with_suffix(f".{kind}"), drawing.getvalue())
         figure.set_layout_engine("none")  # keep the layout that the first drawing found

@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -42,8 +42,10 @@ class Sweep:
         check_integer("shard", config["shard"], 0, config["shards"] - 1)
         checked_device(config["device"])
         self._axes, self._points = plan_points(config, given)
-        self._recipes = _recipes(config)
+        self._recipes = _recipes(config, given, self._axes)
         self._estimators = {label: _build(recipe) for label, recipe in self._recipes.items()}
+        for tuning in {repr(point.tuning): point.tuning for point in self._points}.values():
+            self._tuned_estimators(tuning)
 
     def add(self, label: str, weights: Path) -> None:
         """Compare a model that has been trained since."""
@@ -55,12 +57,13 @@ class Sweep:
         file = self._config["channel_file"]
         shared = {
             **asdict(self._budget),
-            "estimators": [[label, _fingerprint(recipe)] for label, recipe in self._recipes.items()],
+            "estimators": _fingerprints(self._recipes),
             "channel_file": None if file["path"] is None else _fingerprint(file),
         }
         return [
             PointRecord(
-                {"scenario": point.settings, "pilots": _content(point.settings.get("pilots")), **shared},
+                {"scenario": point.settings, "pilots": _content(point.settings.get("pilots")), **shared}
+                | ({"estimators": _fingerprints(self._tuned(point.tuning))} if point.tuning else {}),
                 point.label,
                 self._axes,
                 [self._job, index],
@@ -88,12 +91,30 @@ class Sweep:
                     record.outcomes, record.picture = saved.outcomes, saved.picture
                     advance(budget.frames)
                 else:
-                    run_point(record, point.scenario, self._estimators, budget, config["device"], advance)
+                    run_point(
+                        record, point.scenario, self._tuned_estimators(point.tuning), budget, config["device"], advance
+                    )
                     record.save(folder)
         return [record for record, _ in work]
 
+    def _tuned(self, tuning: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """The recipes with a point's swept settings."""
+        recipes = dict(self._recipes)
+        for swept, value in tuning.items():
+            label, _, key = swept.rpartition(".")
+            if label not in recipes:
+                raise InputError(f"sweep.{swept} belongs to none of estimators: add {label} there")
+            if key in self._recipes[label]:
+                raise InputError(f"settings.{swept} and sweep.{swept} are both set: leave one out")
+            recipes[label] = recipes[label] | {key: value}
+        return recipes
 
-def _recipes(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    def _tuned_estimators(self, tuning: Mapping[str, Any]) -> dict[str, nn.Module]:
+        own = {label: recipe for label, recipe in self._tuned(tuning).items() if recipe != self._recipes[label]}
+        return self._estimators | {label: _build(recipe) for label, recipe in own.items()}
+
+
+def _recipes(config: Mapping[str, Any], given: Given, axes: list[str]) -> dict[str, dict[str, Any]]:
     """Each estimator's label, with its registered name under "estimator" and its settings."""
     labels, settings = config["estimators"], mapping(config, "settings")
     labels = [labels] if isinstance(labels, str) else labels
@@ -108,7 +129,7 @@ def _recipes(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         if name in trained:
             raise InputError(f"weights and trained.{name} are both for {name}: leave one out")
         recipes[name] = {"estimator": name, "weights": str(config["weights"])}
-    for label, own in settings.items():
+    for label, own in _in_force(settings, recipes, given, axes).items():
         if not isinstance(own, Mapping) or (label not in recipes and "estimator" not in own):
             raise InputError(
                 f"settings.{label} belongs to none of estimators: add it there, and give it keys and values"
@@ -119,9 +140,31 @@ def _recipes(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return recipes
 
 
+def _in_force(settings: dict[str, Any], labels: Collection[str], given: Given, axes: list[str]) -> dict[str, Any]:
+    """``settings`` without those of a preset that a later choice replaces: other estimators, or values by hand."""
+    kept = {}
+    for label, own in settings.items():
+        if isinstance(own, Mapping):
+            if (
+                label not in labels
+                and "estimator" not in own
+                and given.rank(f"settings.{label}") < given.rank("estimators")
+            ):
+                continue
+            by_hand = any(key in own or f"{label}.{key}" in axes for key in ("epsilon", "a", "b"))
+            if by_hand and given.rank(f"settings.{label}.tuned") < len(given.layers):
+                own = {key: value for key, value in own.items() if key != "tuned"}
+        kept[label] = own
+    return kept
+
+
 def _build(recipe: Mapping[str, Any]) -> nn.Module:
     settings = dict(recipe)
     return build_estimator(settings.pop("estimator"), **settings).eval()
+
+
+def _fingerprints(recipes: Mapping[str, Mapping[str, Any]]) -> list[list[Any]]:
+    return [[label, _fingerprint(recipe)] for label, recipe in recipes.items()]
 
 
 def _fingerprint(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Weight files: safetensors, with the format version, the architecture and the training ranges as metadata."""
 
 import json
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -22,6 +23,11 @@ MAX_WEIGHT_BYTES = 256 * 2**20
 # One metadata entry, because safetensors writes several in random order and equal weights should be equal files.
 _KEY = "unfolded_mm"
 _SHIPPED = Path(__file__).parent.parent / "weights"
+
+_UNREADABLE = (
+    *(safetensors.SafetensorError, pickle.UnpicklingError, OSError, EOFError),
+    *(ValueError, LookupError, TypeError, AttributeError, RuntimeError),
+)
 
 
 class Trained(NamedTuple):
@@ -50,24 +56,21 @@ def save_weights(path: str | Path, network: UnfoldedMM, ranges: Mapping[str, Any
 def training_record(path: Path) -> dict[str, Any] | None:
     """The ``training`` that ``save_weights`` was given, or None if ``path`` is not such a file."""
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            return dict(json.loads((file.metadata() or {})[_KEY])["training"])
-    except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError):
+        return dict(_read(path)[0]["training"])
+    except _UNREADABLE:
         return None
 
 
 def load_weights(path: str | Path) -> Trained:
-    """Read a weight file. Nothing in it is run: its metadata only picks the switches of ``Architecture``."""
+    """Read a weight file or a checkpoint. Nothing in it is run: it only picks the switches of ``Architecture``."""
     path = Path(path)
-    remedy = "give the model.safetensors of a training run"
+    remedy = "give the model.safetensors or a checkpoint of a training run"
     if not path.is_file():
         raise InputError(f"weights {path} is not a file: {remedy}")
     if path.stat().st_size > MAX_WEIGHT_BYTES:
         raise InputError(f"weights {path} is over the limit of {MAX_WEIGHT_BYTES >> 20} MiB: {remedy}")
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {})[_KEY])
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        header, tensors = _read(path)
         if header["format_version"] != FORMAT_VERSION:
             raise InputError(
                 f"weights {path} has format version {header['format_version']!r}, and this release reads version "
@@ -79,8 +82,30 @@ def load_weights(path: str | Path) -> Trained:
         network.load_state_dict(tensors)
     except InputError:
         raise
-    except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
-        raise InputError(f"weights {path} is damaged or is not an unfolded_mm safetensors file: {remedy}") from error
+    except _UNREADABLE as error:
+        raise InputError(
+            f"weights {path} is damaged or is not an unfolded_mm safetensors file or checkpoint: {remedy}"
+        ) from error
     if not all(torch.isfinite(value).all() for value in tensors.values()):
         raise InputError(f"weights {path} contains NaN or infinite values: train again")
     return Trained(network, dict(ranges))
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    if path.suffix.lower() != ".ckpt":
+        with safetensors.safe_open(path, "pt") as file:
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            return json.loads((file.metadata() or {})[_KEY]), tensors
+    checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+
+    def under(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {key.removeprefix(prefix): value for key, value in values.items() if key.startswith(prefix)}
+
+    settings = checkpoint[_KEY]
+    header = {
+        "format_version": settings["format_version"],
+        "architecture": {key: value for key, value in under("model.", settings).items() if key != "frozen"},
+        "ranges": under("ranges.", settings) | checkpoint.get("spans", {}),
+        "training": checkpoint.get("training", {}),
+    }
+    return header, under("network.", checkpoint["state_dict"])

@@ -1,7 +1,7 @@
 """The LightningModule that trains an unfolded stack."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from unfolded_mm.estimators.base import Estimator, pilots_of
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.score import Score, score
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
+from unfolded_mm.simulation.ranges import SPANS
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.training.loss import result_loss, stack_loss
 
@@ -112,4 +113,7 @@ class UnfoldedModule(LightningModule):
         self.log("val_nmse_db", metrics["nmse_db"], prog_bar=True, logger=False, sync_dist=True, reduce_fx="max")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["unfolded_mm"] = self.settings
+        checkpoint["unfolded_mm"], checkpoint["training"] = self.settings, asdict(self.optimiser)
+        # A channel file may have replaced the configured span of antennas.
+        ranges = self.trainer.datamodule.ranges  # type: ignore[attr-defined]
+        checkpoint["spans"] = {name: list(getattr(ranges, name)) for name in SPANS}

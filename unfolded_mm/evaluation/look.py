@@ -1,0 +1,100 @@
+"""How figures look: their width on a page, and what each estimator is called and drawn as."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
+
+from unfolded_mm.errors import InputError, check_choice, check_number
+
+# In inches, as in IEEE's journals.
+_WIDTHS = {"single": 3.5, "double": 7.16}
+_NARROWEST_PANEL = 1.7
+# Okabe and Ito's colours, which survive colour blindness; the markers survive printing in grey.
+_STYLES = {
+    "unfolded_plus": ("Unfolded MM+", "#D55E00", "o", "-"),
+    "unfolded": ("Unfolded MM", "#E69F00", "s", "-"),
+    "mm": ("MM", "#0072B2", "D", "-"),
+    "mm_paper": ("MM, Algorithm 1", "#56B4E9", "d", "-"),
+    "angular_gamp": ("Angular GAMP", "#117733", "X", "--"),
+    "amp": ("AMP", "#44AA99", "^", "--"),
+    "hygamp": ("HyGAMP", "#CC79A7", "P", "--"),
+    "gturbo": ("GTurbo", "#7B3294", "x", "--"),
+    "covariance": ("Covariance", "#8C6D31", "+", "--"),
+    "oracle": ("Oracle LMMSE", "#000000", ".", ":"),
+    "genie": ("Genie", "#777777", "*", ":"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Look:
+    """See ``figure`` in conf/evaluate.yaml for each key."""
+
+    width: str = "auto"
+    font_size: float = 8
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("figure.width", self.width, ("auto", *_WIDTHS))
+        check_number("figure.font_size", self.font_size, 4, 14)
+        if not isinstance(self.names, Mapping):
+            raise InputError(f"figure.names is {self.names!r}: give keys and values, as in +figure.names.mm=Proposed")
+
+    def title(self, name: str) -> str:
+        return drawable(str(self.names.get(name, _STYLES[name][0] if name in _STYLES else name)))
+
+    def panels(self, count: int, room: int = 1, share: bool = True) -> tuple[Figure, list[Axes]]:
+        """``count`` panels, each ``room`` times as wide as the narrowest if the page allows."""
+        width = _WIDTHS.get(self.width) or _WIDTHS["single" if count * room <= 2 and count == 1 else "double"]
+        rows = math.ceil(count / max(int(width / (room * _NARROWEST_PANEL)), 1))
+        columns = math.ceil(count / rows)
+        height = min(max(0.7 * width / columns, 1.75), 2.4) * rows + 0.6
+        figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
+        grid: list[Axes] = []
+        for position in range(1, count + 1):
+            axes = figure.add_subplot(rows, columns, position, sharey=grid[0] if grid and share else None)
+            axes.grid(alpha=0.3)
+            axes.tick_params(
+                which="both", labelsize=self.font_size - 1, labelleft=not share or not (position - 1) % columns
+            )
+            axes.xaxis.label.set_fontsize(self.font_size)
+            axes.yaxis.label.set_fontsize(self.font_size)
+            grid.append(axes)
+        return figure, grid
+
+    def set_title(self, axes: Axes, text: str) -> None:
+        axes.set_title(in_lines(text, 26), fontsize=self.font_size)
+
+
+def style(name: str, names: Sequence[str]) -> dict[str, Any]:
+    """An estimator looks the same in every figure."""
+    # Others start late in the colour map, because its first colours are close to those that are taken.
+    others = [other for other in names if other not in _STYLES]
+    _, colour, marker, line = _STYLES.get(name) or (name, colormaps["tab20"]((others.index(name) + 16) % 20), "h", "-.")
+    return {"color": colour, "marker": marker, "linestyle": line, "markersize": 3.5, "linewidth": 1.0}
+
+
+def in_lines(text: str, width: int) -> str:
+    """``text`` in lines of about ``width`` characters, broken only between its phrases."""
+    lines: list[str] = []
+    for phrase in text.split(", "):
+        if lines and (len(lines[-1]) + len(phrase) + 2 <= width or lines[-1].count("$") % 2):
+            lines[-1] += f", {phrase}"
+        else:
+            lines.append(phrase)
+    return drawable("\n".join(lines))
+
+
+def drawable(text: str) -> str:
+    """``text``, with its dollar signs made literal unless they enclose mathematics that matplotlib can set."""
+    try:
+        for line in text.splitlines() if "$" in text else ():
+            MathTextParser("path").parse(line)
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text

@@ -1,0 +1,120 @@
+"""A picture of one result: the evidence for each device, the detected channels, and the receiver."""
+
+import io
+from pathlib import Path
+
+import torch
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from unfolded_mm.errors import InputError, check_integer
+from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.io.atomic import write_whole
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.grid import FourierGrid
+from unfolded_mm.system.planes import abs2
+
+KINDS = (".png", ".pdf", ".svg")
+_RANGE_DB, _MOST_LABELS = 40, 32
+_BLUE, _RED = "#0072B2", "#D55E00"
+
+
+def plot_estimate(
+    result: Estimate, capture: Capture | None = None, path: str | Path | None = None, *, frame: int = 0
+) -> Figure:
+    """Draw one ``frame`` of ``result``, with whatever was found about the receiver.
+
+    Args:
+        capture: gives the array's shape, and marks the devices that were truly active if it knows them.
+        path: a .png, .pdf or .svg file to write.
+    """
+    check_integer("frame", frame, 0, len(result.active) - 1)
+    if path is not None:
+        check_picture(path)
+    if capture is not None and capture.channel_shape != result.channels.shape:
+        raise InputError(f"the result is not that of {capture}: give the capture that it came from, or none")
+    found = [name for name in ("antenna_gains", "dc_offset", "frequency_offset") if getattr(result, name) is not None]
+    rows = [["evidence", "spectra"], *(["size", "phase"] for name in found if name == "antenna_gains")]
+    if rest := [name for name in found if name != "antenna_gains"]:
+        rows.append([rest[0], rest[-1]])
+    figure = Figure(figsize=(9, 3.4 + 2 * (len(rows) - 1)), dpi=150, layout="constrained")
+    axes = figure.subplot_mosaic(rows, height_ratios=[1.6, *[1] * (len(rows) - 1)])  # type: ignore[arg-type]
+
+    active = result.active[frame].cpu()
+    _evidence(
+        axes["evidence"],
+        result.llr[frame].detach().cpu(),
+        active,
+        None if capture is None or capture.s is None else capture.s[frame].cpu(),
+    )
+    array = (1, result.channels.shape[1]) if capture is None else capture.array
+    _spectra(axes["spectra"], result.channels[frame].detach().cpu(), active, array)
+    _receiver(axes, result, frame)
+    fit = "" if result.fit is None else f", fit {float(result.fit[frame]):.2f}"
+    verdict = "; the result does not fit the data" if result.faults else "" if found else "; no receiver corrections"
+    figure.suptitle(f"Frame {frame} of {len(result.active)}: {int(active.sum())} devices detected{fit}{verdict}")
+    if path is not None:
+        with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):
+            figure.savefig(drawing, format=Path(path).suffix[1:].lower())
+            write_whole(path, drawing.getvalue())
+    return figure
+
+
+def check_picture(path: str | Path) -> None:
+    if Path(path).suffix.lower() not in KINDS or Path(path).is_dir():
+        raise InputError(f"the plot {path} is not a {', '.join(KINDS)} file: give a name with one of those endings")
+
+
+def _evidence(axes: Axes, llr: Tensor, active: Tensor, truth: Tensor | None) -> None:
+    devices = torch.arange(len(llr))
+    axes.plot(devices[~active], llr[~active], ".", color="0.6", markersize=3, label="silent")
+    axes.plot(devices[active], llr[active], ".", color=_RED, label="detected")
+    if truth is not None:
+        axes.plot(devices[truth], llr[truth], "o", color=_BLUE, markerfacecolor="none", label="truly active")
+    axes.axhline(0, color="k", linewidth=0.8, linestyle="--", label="threshold")
+    axes.set_yscale("symlog", linthresh=10)
+    axes.set(xlabel="device", ylabel="evidence (llr)")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8, columnspacing=0.8)
+
+
+def _spectra(axes: Axes, channels: Tensor, active: Tensor, array: tuple[int, int]) -> None:
+    """With OFDM the mean over subcarriers, and for a planar array the sum over its vertical angles."""
+    devices = active.nonzero()[:, 0].tolist()
+    axes.set(
+        xlabel="sine of the angle" if min(array) == 1 else "direction cosine along a row", ylabel="detected device"
+    )
+    if not devices:
+        axes.text(0.5, 0.5, "no device detected", ha="center", transform=axes.transAxes)
+        return
+    grid = FourierGrid(array, 2)
+    power = abs2(grid.analyse(torch.atleast_3d(channels)[:, devices].movedim(0, -1))).mean(1)
+    power = torch.fft.fftshift(power.unflatten(1, (-1, grid.shape[-1])).sum(1), dim=1)
+    decibels = 10 * (power / power.max().clamp_min(1e-30)).clamp_min(1e-12).log10()
+    extent = (-1, 1, len(devices) - 0.5, -0.5)
+    image = axes.imshow(
+        decibels.numpy(), vmin=-_RANGE_DB, vmax=0, aspect="auto", extent=extent, interpolation="nearest"
+    )
+    every = -(-len(devices) // _MOST_LABELS)
+    axes.set_yticks(range(0, len(devices), every), map(str, devices[::every]), fontsize=6)
+    axes.figure.colorbar(image, ax=axes, label="power (dB)")
+
+
+def _receiver(axes: dict[str, Axes], result: Estimate, frame: int) -> None:
+    if result.antenna_gains is not None:
+        gains = result.antenna_gains.cpu()
+        alive = gains.where(gains != 0, torch.nan)
+        axes["size"].plot(20 * alive.abs().log10(), ".", color=_BLUE)
+        for antenna in (gains == 0).nonzero()[:, 0].tolist():
+            axes["size"].axvline(antenna, color=_RED, linewidth=0.8)
+        axes["size"].set(xlabel="antenna" + " (lines: dead)" * bool((gains == 0).any()), ylabel="gain (dB)")
+        axes["phase"].plot(alive.angle().rad2deg(), ".", color=_BLUE)
+        axes["phase"].set(xlabel="antenna", ylabel="phase (degrees)")
+    if result.dc_offset is not None:
+        axes["dc_offset"].plot(result.dc_offset.abs().cpu(), ".", color=_BLUE)
+        axes["dc_offset"].set(xlabel="antenna", ylabel="|DC offset|", ylim=(0, None))
+    if result.frequency_offset is not None:
+        devices = result.active[frame].nonzero()[:, 0]
+        axes["frequency_offset"].plot(devices.cpu(), result.frequency_offset[frame, devices].cpu(), ".", color=_RED)
+        axes["frequency_offset"].set(xlabel="detected device", ylabel="cycles per symbol")
