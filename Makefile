@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install compare test lint bench check-install
+.PHONY: install compare test lint bench docs check-install
 
 install: .venv/installed
 
@@ -23,6 +23,11 @@ lint: install
 
 bench: install
 	$(BIN)/python -m benchmarks
+
+docs: install
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[docs]'
+	$(BIN)/mkdocs build --quiet
+	@echo "open site/index.html"
 
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

@@ -1,5 +1,6 @@
 """The manual's ``python`` and ``bash`` blocks, run in order. Blocks marked ``sh`` are too long to run here."""
 
+import json
 import os
 import re
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 from tests.helpers import ROOT, run
 
@@ -39,3 +41,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_tutorial_runs_and_ends_in_a_figure():
+    cells = json.loads((ROOT / "docs/tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
+    lines = [line for cell in cells if cell["cell_type"] == "code" for line in "".join(cell["source"]).splitlines()]
+    names = {}
+    exec("\n".join(line for line in lines if not line.startswith("%")), names)
+    figure = names[lines[-1]]
+    assert isinstance(figure, Figure)
+    curves = {line.get_label(): line.get_xydata()[:, 1] for line in figure.axes[0].lines}
+    assert (curves["unfolded_plus"] < curves["mm"]).all() and curves["unfolded, trained above"][-1] < -8
