@@ -141,19 +141,16 @@ def _recipes(config: Mapping[str, Any], given: Given, axes: list[str]) -> dict[s
 
 
 def _in_force(settings: dict[str, Any], labels: Collection[str], given: Given, axes: list[str]) -> dict[str, Any]:
-    """``settings`` without those of a preset that a later choice replaces: other estimators, or values by hand."""
+    """``settings`` without a preset's ``tuned``, where that estimator is left out or is given its values by hand."""
     kept = {}
     for label, own in settings.items():
-        if isinstance(own, Mapping):
-            if (
-                label not in labels
-                and "estimator" not in own
-                and given.rank(f"settings.{label}") < given.rank("estimators")
-            ):
-                continue
+        typed = bool(given.layers) and given.rank(f"settings.{label}.tuned") == len(given.layers)
+        if isinstance(own, Mapping) and "tuned" in own and not typed:
             by_hand = any(key in own or f"{label}.{key}" in axes for key in ("epsilon", "a", "b"))
-            if by_hand and given.rank(f"settings.{label}.tuned") < len(given.layers):
+            if by_hand or (label not in labels and "estimator" not in own):
                 own = {key: value for key, value in own.items() if key != "tuned"}
+                if not own:
+                    continue
         kept[label] = own
     return kept
 
