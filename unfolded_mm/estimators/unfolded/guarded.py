@@ -76,7 +76,13 @@ class Guarded(Estimator):
         if not failed.is_meta:
             if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
                 longer, failed_again, _ = self._run(capture.select(again), pilots.select(again), _REPEATS)
-                estimate, failed = patched(estimate, again, longer), failed.index_put((again,), failed_again)
+                first, failed_again = estimate, torch.zeros_like(failed).index_put((again,), failed_again)
+                estimate = patched(estimate, again, longer)
+                if pilots.modes == 1:
+                    failed = failed | failed_again
+                else:  # a crowded OFDM frame can oscillate in the long run, and the first is then far better than mm
+                    parts = (part[failed_again] for part in (first.channels, first.active, first.llr))
+                    estimate = patched(estimate, failed_again, Estimate(*parts))
             if failed.any():
                 redone = self.fallback.solve(capture.select(failed), pilots.select(failed))
                 estimate = patched(estimate, failed, redone)

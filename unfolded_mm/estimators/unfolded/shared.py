@@ -95,7 +95,9 @@ def _with_shared_angles(rule: PosteriorPrior, y: Tensor, u: Tensor, noise: Tenso
     seen = size / (size + noise.mean(-1, keepdim=True))
     count = (total(seen) - seen).square()
     share = (count / (count + _OTHERS**2)).clamp_max(most)
-    return posterior(torch.sigmoid(logit.lerp((expected + _LEAST_SNR).log(), share)), adapting * (1 - share), llr)
+    gain = torch.sigmoid(logit.lerp((expected + _LEAST_SNR).log(), share))
+    # The shared part counts as following u fully. With less of an echo, crowded frames oscillate.
+    return posterior(gain, adapting * (1 - share) + share, llr)
 
 
 def _turned(basis: Tensor, planes: Tensor) -> Tensor:
