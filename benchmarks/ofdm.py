@@ -28,7 +28,7 @@ def ofdm() -> None:
     warnings.simplefilter("ignore", um.EstimationWarning)
     _beside_dense()
     rows = [[str(subcarriers), _alone(_at_scale, subcarriers)] for subcarriers in (78, 156, 312, 624)]
-    print(table(["subcarriers, N=1000", "seconds a frame, peak MiB, NMSE dB"], rows))
+    print(table(["subcarriers, N=1000", "CPU seconds a frame, peak MiB, NMSE dB"], rows))
     _independent()
 
 
@@ -56,10 +56,11 @@ def _dense(model: um.Estimator, capture: um.Capture) -> um.Estimate:
 def _at_scale(subcarriers: int) -> str:
     warnings.simplefilter("ignore", um.EstimationWarning)
     capture = um.simulate(replace(POINT, subcarriers=subcarriers, devices=1000, activity=0.02))
+    torch.set_num_threads(1)
     um.estimate(um.simulate(POINT))
-    start = time.perf_counter()
+    start = time.process_time()
     result = um.estimate(capture)
-    return f"{time.perf_counter() - start:.1f}, {_peak_mib()}, {um.score(result, capture).nmse_db:.1f}"
+    return f"{time.process_time() - start:.1f}, {_peak_mib()}, {um.score(result, capture).nmse_db:.1f}"
 
 
 def on_grid_paths(rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones) -> Links:
@@ -75,7 +76,8 @@ def _independent() -> None:
     others = {"pilots": "gaussian", "snr_db": 30, "snr_reference": "total", "bits": None, "frequency_domain": True}
     capture = um.simulate(um.Scenario(**sizes, **others, channel=on_grid_paths), 16)
     rows = [
-        [name, *_scores(um.estimate(capture, name), capture)] for name in ("unfolded_plus", "mm", "hygamp", "oracle")
+        [name, *_scores(um.estimate(capture, name, adapt="off", check=False), capture)]
+        for name in ("unfolded_plus", "hygamp", "oracle")
     ]
     print(table(["independent subcarriers", "NMSE dB", "FNR", "FPR"], rows))
 

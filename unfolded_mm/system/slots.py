@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unfolded_mm.limits import check_bytes
 from unfolded_mm.system.modes import Modes
 from unfolded_mm.system.planes import abs2, to_complex, to_planes
 
@@ -68,6 +69,8 @@ class Slots(Samples):
     def of(cls, modes: Modes, pilots: Tensor, shapes: Tensor, gains: Tensor) -> tuple["Slots", Tensor | None]:
         """The slots and the ``shares`` of a ``WidebandOperator``, for ``gains`` [F or 1, N]."""
         responses, by_symbol = modes.responses.to(pilots), pilots.permute(0, 3, 1, 2, 4)
+        size = 4 * by_symbol.shape[:4].numel() * by_symbol.shape[3] * pilots.element_size()
+        check_bytes("the pilots' covariance over subcarriers", size, "use fewer symbols or subcarriers")
         # The pattern is the pilots' own, however few devices hold most of the power.
         sizes = abs2(pilots).mean((1, 2, 3), keepdim=True)
         unit = by_symbol * ((sizes > 0) & (gains > 0).any(0)) / sizes.clamp_min(1e-30).sqrt()
@@ -139,6 +142,8 @@ class Slots(Samples):
     def _spreading(self) -> Tensor:
         """The share of each slot's energy at each sample of a symbol, [F or 1, S, B W]."""
         assert self.loads is not None
+        size = 8 * self.loads.numel() * self.modes.band.size * self.loads.element_size()
+        check_bytes("pilots that repeat across subcarriers, or leave some empty,", size, "use fewer subcarriers")
         places = torch.eye(self.loads.shape[1], dtype=self.loads.dtype.to_complex(), device=self.loads.device)
         places = places.unflatten(0, self.modes.responses.shape[:2])[None]
         symbols = [places] if self.basis is None else (turn @ places for turn in self.basis.unbind(1))

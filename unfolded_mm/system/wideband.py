@@ -154,9 +154,10 @@ class WidebandPilots(Pilots):
         responses = self._modes.responses.to(symbols.device)
         pilots = self._modes.to_blocks(symbols.permute(0, 3, 2, 1), 1).unflatten(1, responses.shape[:2])
         sent = abs2(pilots.detach()).sum(3).mT.double()
-        gram = (sent.to(responses) @ (responses.conj()[..., None] * responses[:, :, None]).flatten(2)).unflatten(
-            3, (responses.shape[2], -1)
-        )
+        # Each device's Gram matrix over its modes, [F or 1, B, N, L, L]. Any basis gives the same signal, so the
+        # gradient need not pass through the choice of one.
+        products = responses.conj()[..., None] * responses[:, :, None]
+        gram = torch.einsum("fbnw,bwij->fbnij", sent.to(responses), products)
         energy, turn = (part.flip(-1) for part in torch.linalg.eigh(gram))
         seen = energy > _UNSEEN * energy.amax((1, 3), keepdim=True)
         self._lengths = (energy * seen).sqrt()
