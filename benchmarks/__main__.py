@@ -6,13 +6,15 @@ import torch
 
 from benchmarks.convergence import convergence
 from benchmarks.fit import fit
+from benchmarks.ofdm import ofdm
 from benchmarks.receivers import impairments
 from benchmarks.robustness import robustness
 from benchmarks.scale import scale
 from benchmarks.speed import compiled, dense, throughput
 
 PARTS = {
-    part.__name__: part for part in (throughput, convergence, dense, scale, robustness, impairments, fit, compiled)
+    part.__name__: part
+    for part in (throughput, convergence, dense, scale, robustness, impairments, fit, ofdm, compiled)
 }
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def convergence() -> None:
 @torch.no_grad()
 def _progress(name: str, capture: um.Capture) -> Iterator[tuple[float, float | None]]:
     """Seconds spent and NMSE after each step. The clock stops for scoring."""
-    estimator = um.build_estimator(name)
+    estimator = um.build_estimator(name, **({"tuned": True} if name == "mm_paper" else {}))
     stack = getattr(estimator, "network", estimator)
     spent, start = 0.0, time.perf_counter()
     is_stack = isinstance(stack, MMStack)

@@ -1,4 +1,4 @@
-"""The check of fit: its false alarms at random points across the shipped ranges, and its cost."""
+"""The check of fit: its false alarms at random points across the default training ranges, and its cost."""
 
 import warnings
 from collections import Counter

@@ -85,7 +85,3 @@ def _independent() -> None:
 def _scores(result: um.Estimate, capture: um.Capture) -> list[str]:
     score = um.score(result, capture)
     return [f"{score.nmse_db:.1f}", f"{score.fnr:.4f}", f"{score.fpr:.4f}"]
-
-
-if __name__ == "__main__":
-    ofdm()

@@ -1,4 +1,4 @@
-"""``unfolded_plus`` against ``mm`` at random points across the shipped ranges."""
+"""``unfolded_plus`` against ``mm`` at random points across the default training ranges."""
 
 import statistics
 import warnings

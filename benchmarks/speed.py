@@ -1,5 +1,6 @@
 """Throughput, latency, and the ratio to the paper's dense form."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -12,26 +13,36 @@ from unfolded_mm.cli.text import table
 
 FRAMES = 64
 NAMES = ("unfolded", "unfolded_plus", "mm")
+POINTS = {
+    "paper's setting": {},
+    "T=20, 2 bits": {"pilot_length": 20, "bits": 2},
+    "no power control": {"power_control": "none"},
+}
 
 
 def throughput() -> None:
-    scenario = um.Scenario()
-    capture = um.simulate(scenario, FRAMES)
-    jobs = {"floor": floor_job(scenario, FRAMES), "simulate": partial(um.simulate, scenario, FRAMES)}
-    times = medians(jobs | {name: partial(um.estimate, capture, name) for name in NAMES}, 15)
-    single = medians(
-        {name: partial(um.estimate, capture.select(slice(1)), um.build_estimator(name)) for name in NAMES}, 15
-    )
-    rows = [
-        [
-            name,
-            f"{1e3 * time / FRAMES:.2f}",
-            f"{time / times['floor']:.1f}",
-            f"{1e3 * single[name]:.0f}" if name in single else "",
+    """On captures in double precision, as files from MATLAB and numpy are, with the check of fit and adapt=auto."""
+    warnings.simplefilter("ignore", um.EstimationWarning)
+    for label, changes in POINTS.items():
+        scenario, rounds = um.Scenario(**changes), 3 if changes else 9
+        capture = um.simulate(scenario, FRAMES, dtype=torch.complex128)
+        jobs = {name: partial(um.estimate, capture, name) for name in (*NAMES, "hygamp")}
+        jobs["floor"] = floor_job(um.Scenario(), FRAMES)
+        if not changes:
+            jobs["simulate"] = partial(um.simulate, scenario, FRAMES)
+            jobs["unfolded_plus, precision=double"] = partial(um.estimate, capture, precision="double")
+        times = medians(jobs, rounds)
+        alone = {name: partial(um.estimate, capture.select(slice(1)), um.build_estimator(name)) for name in NAMES}
+        single, floor = medians(alone, 3 * rounds), times["floor"] / FRAMES
+        rows = [
+            [name, *_shown(time / FRAMES, floor), *(_shown(single[name], floor) if name in single else ("", ""))]
+            for name, time in times.items()
         ]
-        for name, time in times.items()
-    ]
-    print(table([f"{FRAMES} frames", "ms/frame", "floors", "ms for one frame alone"], rows))
+        print(table([f"{label}, {FRAMES} frames", "ms/frame", "floors", "one frame alone, ms", "floors"], rows))
+
+
+def _shown(seconds: float, floor: float) -> tuple[str, str]:
+    return f"{1e3 * seconds:.2f}", f"{seconds / floor:.1f}"
 
 
 def compiled() -> None:

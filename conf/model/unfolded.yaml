@@ -9,6 +9,7 @@ coupling: false
 exact_likelihood: false
 message_passing: false
 denoiser: 0
+direct_wave: null  # as init_from has it, and otherwise false
 # Groups: epsilon, a, b, threshold, step, momentum, variance.
 tied: []
 frozen: []

@@ -1,5 +1,7 @@
 # @package _global_
 # The second stage of the shipped weights: give init_from, the result of preset=unfolded_plus.
+model:
+  direct_wave: ${model.message_passing}
 ranges:
   antennas: [16, 512]
   devices: [50, 5000]
@@ -11,7 +13,7 @@ ranges:
   power_errors: 0.08
   ofdm: 0.22
 trainer:
-  max_steps: 2600
+  max_steps: 2200
   val_check_interval: 1000
 checkpoint_every: 100
 optimiser:

@@ -18,7 +18,8 @@ from unfolded_mm.io.atomic import write_whole
 from unfolded_mm.io.defaults import completed
 from unfolded_mm.simulation.ranges import SPANS, Ranges
 
-FORMAT_VERSION = 1
+# A model with direct_wave is version 2. Any other is written as version 1, which every release reads.
+FORMAT_VERSION = 2
 MAX_WEIGHT_BYTES = 256 * 2**20
 # One metadata entry, because safetensors writes several in random order and equal weights should be equal files.
 _KEY = "unfolded_mm"
@@ -43,9 +44,12 @@ def shipped_weights(name: str) -> Path:
 
 def save_weights(path: str | Path, network: UnfoldedMM, ranges: Mapping[str, Any], training: Mapping[str, Any]) -> None:
     """Write ``network`` with the ``ranges`` it was trained on, and a record of its ``training``."""
+    architecture = asdict(network.architecture)
+    if not network.architecture.direct_wave:
+        del architecture["direct_wave"]
     header = {
-        "format_version": FORMAT_VERSION,
-        "architecture": asdict(network.architecture),
+        "format_version": FORMAT_VERSION if network.architecture.direct_wave else 1,
+        "architecture": architecture,
         "ranges": dict(ranges),
         "training": dict(training),
     }
@@ -71,9 +75,9 @@ def load_weights(path: str | Path) -> Trained:
         raise InputError(f"weights {path} is over the limit of {MAX_WEIGHT_BYTES >> 20} MiB: {remedy}")
     try:
         header, tensors = _read(path)
-        if header["format_version"] != FORMAT_VERSION:
+        if header["format_version"] not in (1, FORMAT_VERSION):
             raise InputError(
-                f"weights {path} has format version {header['format_version']!r}, and this release reads version "
+                f"weights {path} has format version {header['format_version']!r}, and this release reads up to "
                 f"{FORMAT_VERSION}: upgrade unfolded_mm"
             )
         spans = completed(header["ranges"], Ranges)
@@ -102,9 +106,10 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
         return {key.removeprefix(prefix): value for key, value in values.items() if key.startswith(prefix)}
 
     settings = checkpoint[_KEY]
+    switches = {key: value for key, value in under("model.", settings).items() if key != "frozen"}
     header = {
         "format_version": settings["format_version"],
-        "architecture": {key: value for key, value in under("model.", settings).items() if key != "frozen"},
+        "architecture": checkpoint.get("architecture", switches),
         "ranges": under("ranges.", settings) | checkpoint.get("spans", {}),
         "training": checkpoint.get("training", {}),
     }

@@ -114,6 +114,7 @@ class UnfoldedModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["unfolded_mm"], checkpoint["training"] = self.settings, asdict(self.optimiser)
-        # A channel file may have replaced the configured span of antennas.
+        # init_from may have decided a switch, and a channel file the span of antennas.
+        checkpoint["architecture"] = asdict(self.network.architecture)
         ranges = self.trainer.datamodule.ranges  # type: ignore[attr-defined]
         checkpoint["spans"] = {name: list(getattr(ranges, name)) for name in SPANS}

@@ -65,6 +65,8 @@ class Training:
         network, self._data = _network(config), _data(config)
         optimiser = build(Optimiser, config["optimiser"], "optimiser")
         settings = {"format_version": CHECKPOINT_VERSION, **flatten({key: config[key] for key in _DECISIVE})}
+        if settings.get("model.direct_wave") is None:
+            settings.pop("model.direct_wave", None)
         step = resumable_step(self._last, settings) if self._resuming else -1
         if not self._resuming:
             _check_ranges(config, self._data.ranges)
@@ -136,14 +138,17 @@ def _quietly() -> Iterator[None]:
 def _network(config: dict[str, Any]) -> UnfoldedMM:
     switches = dict(config["model"])
     frozen = check_groups("model.frozen", switches.pop("frozen"))
+    direct_wave = switches.pop("direct_wave", None)
     architecture = build(Architecture, switches, "model")
     source = config["init_from"]
     if source is None:
         network = UnfoldedMM(architecture, seed=config["seed"] % 2**32)
     else:
         network = load_weights(shipped_weights(architecture.name) if source == "shipped" else str(source)).network
-        if differences := architecture.differences(network.architecture):
+        if differences := architecture.differences(replace(network.architecture, direct_wave=False)):
             raise InputError(f"model differs from init_from={source} in {', '.join(differences)}: make them agree")
+    if direct_wave is not None:  # it has no weights, so any model can take it on or drop it
+        network.architecture = replace(network.architecture, direct_wave=direct_wave)
     network.schedule.freeze(frozen)
     if not any(parameter.requires_grad for name, parameter in network.named_parameters() if ".network." not in name):
         raise InputError("model.frozen leaves nothing to train: take a group out of it")

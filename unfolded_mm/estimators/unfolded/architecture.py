@@ -28,6 +28,7 @@ class Architecture:
             residual's own echo (the Onsager term) out of the prediction.
         denoiser: the width of the networks that correct those weights. With 0 there are none.
         oversampling: angles per antenna.
+        direct_wave: fit the curved direct wave of a device near a long linear array, and shrink only the rest.
     """
 
     layers: int = 12
@@ -41,6 +42,7 @@ class Architecture:
     message_passing: bool = False
     denoiser: int = 0
     oversampling: float = 1.0
+    direct_wave: bool = False
 
     def __post_init__(self) -> None:
         check_integer("layers", self.layers, 1, 1000)
@@ -48,10 +50,13 @@ class Architecture:
         check_integer("denoiser", self.denoiser, 0, 256)
         for name in ("per_device", "prune", "momentum", "coupling", "exact_likelihood", "message_passing"):
             check_flag(name, getattr(self, name))
+        check_flag("direct_wave", self.direct_wave)
         check_grid("dft", self.oversampling)
         object.__setattr__(self, "tied", check_groups("tied", self.tied))
         if self.denoiser and not self.message_passing:
             raise InputError("denoiser needs message_passing: set message_passing=true, or denoiser=0")
+        if self.direct_wave and not self.message_passing:
+            raise InputError("direct_wave needs message_passing: set message_passing=true, or direct_wave=false")
         if self.message_passing and not self.per_device:
             raise InputError("message_passing needs per_device: set per_device=true, or message_passing=false")
 

@@ -68,7 +68,7 @@ class UnfoldedMM(MMStack):
             values = read(index, rows.context)
             y = _extrapolated(x, previous, values) if index else x
             step = rule.step(values, rows)
-            rule.prepare(index)
+            rule.prepare(index, x, rows)
             previous, (x, shrinkage) = x, self.layer(y, rule.data, rule.prior(index, values, rows), step)
             rule.feed_back(shrinkage, devices.mask(step), values)
 

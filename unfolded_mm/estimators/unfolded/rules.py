@@ -17,6 +17,7 @@ from unfolded_mm.estimators.problem import MOST_WEIGHT, Problem
 from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.denoiser import Denoiser, PosteriorPrior
+from unfolded_mm.estimators.unfolded.direct_wave import FIRST_WAVE_LAYER, DirectWavePrior, near_frames
 from unfolded_mm.estimators.unfolded.residual import ResidualTerm
 from unfolded_mm.estimators.unfolded.shared import SharedPrior, likely_snr
 from unfolded_mm.estimators.working_set import RULED_OUT
@@ -93,8 +94,8 @@ class Rule(ABC):
         """One for each device. A weak device is given a long step, which all the faint modes together cannot take."""
         return rows.unit_step * self.pooling(rows).mean(values["log_step"]).exp()
 
-    def prepare(self, index: int) -> None:  # noqa: B027
-        """Get the data term ready for layer ``index``."""
+    def prepare(self, index: int, x: Tensor, rows: Rows) -> None:  # noqa: B027
+        """Get ready for layer ``index``, which starts from ``x``."""
 
     def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:  # noqa: B027
         """Tell the data term what the layer did with its descent."""
@@ -155,7 +156,7 @@ class Relinearising(Rule):
     def data_term(self) -> ResidualTerm:
         return ResidualTerm(self.problem, self.architecture.message_passing)
 
-    def prepare(self, index: int) -> None:
+    def prepare(self, index: int, x: Tensor, rows: Rows) -> None:
         exact = self.architecture.exact_likelihood and index >= _FIRST_EXACT_LAYER
         self.data.prepare(self.read(index, self.frame_context), exact)
 
@@ -168,6 +169,12 @@ class MessagePassing(Relinearising):
     """Full steps with the residual's echo removed, and a prior that takes its weights from u."""
 
     most_weight = MOST_WEIGHT
+    _near: Tensor | None = None  # the frames with curved direct waves
+
+    def prepare(self, index: int, x: Tensor, rows: Rows) -> None:
+        super().prepare(index, x, rows)
+        if index == FIRST_WAVE_LAYER and self.architecture.direct_wave and self.problem.pilots.modes == 1:
+            self._near = near_frames(x, rows.llr, self.problem.grid)
 
     def unit_step(self) -> Tensor:
         return torch.ones_like(self.problem.snr)
@@ -175,7 +182,8 @@ class MessagePassing(Relinearising):
     def prior(self, index: int, values: Values, rows: Rows) -> Prior:
         pilots = self.problem.pilots
         if pilots.modes == 1:
-            return self._learned(index, values, rows)
+            learned = self._learned(index, values, rows)
+            return learned if self._near is None else DirectWavePrior(learned, self._near)
 
         def rule(snr: Tensor) -> PosteriorPrior:
             context = self.describe(snr)
