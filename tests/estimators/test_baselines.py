@@ -102,7 +102,8 @@ def test_baselines_hold_up_where_plain_amp_diverges(name, changes):
 
 
 @pytest.mark.parametrize(
-    ("name", "adc"), [("hygamp", {"bits": 1, "snr_db": 25}), ("genie", {"quantiser": "uniform", "clip": 0.8})]
+    ("name", "adc"),
+    [("hygamp", {"bits": 1, "snr_db": 25}), ("genie", {"quantiser": "uniform", "clip": 0.5, "snr_db": 20})],
 )
 def test_they_run_until_they_have_converged(name, adc):
     capture = small(1, antennas=32, pilot_length=60, activity=0.2, **adc)

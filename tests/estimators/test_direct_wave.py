@@ -7,7 +7,7 @@ import safetensors
 import torch
 
 import unfolded_mm as um
-from tests.helpers import distance
+from tests.helpers import arrays_of, distance
 from unfolded_mm.estimators.unfolded.direct_wave import fitted_wave, strongest_chirp
 from unfolded_mm.io.weights import load_weights, save_weights
 from unfolded_mm.simulation.near_field import spherical_waves
@@ -42,7 +42,9 @@ def test_near_devices_gain():
 def test_a_far_frame_is_left_as_it_is_even_beside_a_near_one():
     near, far = frames("near_field", 2), frames("urban_macro_8", 2)
     assert torch.equal(near.D, far.D)
-    both = near.updated(R=torch.stack((near.R[0], far.R[1])), thresholds=near.thresholds, levels=near.levels)
+    first, second = arrays_of(near), arrays_of(far)
+    mixed = {key: np.stack((first[key][0], second[key][1])) for key in ("R", "thresholds", "levels", "input_power")}
+    both = um.Capture(**first | mixed)
     assert distance(stack(True)(both).channels[1], stack(False)(both).channels[1]) < 1e-4
     assert distance(stack(True)(both).channels[0], stack(False)(both).channels[0]) > 1e-2
 

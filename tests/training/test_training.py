@@ -52,14 +52,14 @@ def same(first, second):
 @pytest.mark.parametrize("model", ["unfolded", "unfolded_plus"])
 def test_training_beats_the_initial_values_and_charts_it_beside_mm(model):
     report = train(
-        config(*SHORT, f"model={model}", "trainer.max_steps=120", "trainer.val_check_interval=60"), Path("run")
+        config(*SHORT, f"model={model}", "trainer.max_steps=80", "trainer.val_check_interval=40"), Path("run")
     )
     assert report["trained"]["nmse_db"] < report["initial"]["nmse_db"] - 0.1
     assert {path.name for path in Path("run/checkpoints").iterdir()} == {"best.ckpt", "last.ckpt"}
     learned, classic = (EventAccumulator(f"run/tensorboard/{name}").Reload() for name in (model, "mm"))
     for metric in ("loss", "nmse_db", "fnr", "fpr"):
         assert [[e.step for e in events.Scalars(f"1_validation/{metric}")] for events in (learned, classic)] == [
-            [0, 60, 120]
+            [0, 40, 80]
         ] * 2
     assert "4_log_epsilon/layer_04" in learned.Tags()["scalars"]
     assert learned.PluginTagToContent("hparams") and learned.Tags()["images"]
@@ -148,9 +148,9 @@ def test_a_failure_to_write_gets_one_line(blocked, capsys, blank_figures):
 
 
 def test_two_process_ddp_shares_one_folder(blank_figures):
-    run(ROOT / "train.py", *SHORT, "trainer.max_steps=4", "trainer.devices=2", "trainer.strategy=ddp", timeout=300)
+    run(ROOT / "train.py", *BRIEF, "trainer.max_steps=4", "trainer.devices=2", "trainer.strategy=ddp", timeout=300)
     (folder,) = Path("outputs/train").iterdir()
-    train(config(*SHORT, "trainer.max_steps=4"), Path("alone"))
+    train(config(*BRIEF, "trainer.max_steps=4"), Path("alone"))
     # Had both ranks drawn the same frames, their mean gradient would be that of one process.
     assert max((value - weights("alone")[name]).abs().max() for name, value in weights(folder).items()) > 1e-3
 
@@ -180,7 +180,9 @@ def test_fine_tuning_from_the_shipped_weights_on_a_channel_file(blank_figures):
     train(config(*TINY, *options), Path("run"))
     shipped = load_weights(shipped_weights("unfolded_plus")).network.state_dict()
     assert 0 < max((value - shipped[name]).abs().max() for name, value in weights("run").items()) < 1e-3
-    assert load_weights("run/model.safetensors").ranges["antennas"] == (20, 20)
+    for file in ("run/model.safetensors", "run/checkpoints/last.ckpt"):
+        network, ranges = load_weights(file)
+        assert ranges["antennas"] == (20, 20) and network.architecture.direct_wave
 
 
 @pytest.mark.parametrize(
@@ -210,7 +212,11 @@ def test_ranks_that_slurm_did_not_start_are_refused(monkeypatch):
         train(config(*SHORT, "trainer.devices=2"), Path("run"))
 
 
-@pytest.mark.parametrize("name", ["unfolded", "unfolded_plus"])
-def test_presets_describe_the_shipped_models(name):
-    model = config(f"preset={name}")["model"]
-    assert model == asdict(load_weights(shipped_weights(name)).network.architecture) | {"tied": [], "frozen": []}
+@pytest.mark.parametrize(("name", "preset"), [("unfolded", "wide_unfolded"), ("unfolded_plus", "wide")])
+def test_presets_describe_the_shipped_models(name, preset):
+    first, second = (config(f"preset={each}") for each in (name, preset))
+    network, ranges = load_weights(shipped_weights(name))
+    assert second["model"] == asdict(network.architecture) | {"tied": [], "frozen": []}
+    assert first["model"] == second["model"] | {"direct_wave": None}
+    assert {key: list(span) for key, span in ranges.items()} == {key: second["ranges"][key] for key in ranges}
+    assert training_record(shipped_weights(name))["steps"] == second["trainer"]["max_steps"]

@@ -11,13 +11,15 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import to_complex, to_planes
+from unfolded_mm.system.planes import abs2, to_complex, to_planes
 from unfolded_mm.system.rays import Rays
 
 _CONJUGATE_STEPS, _CONJUGATE_TOLERANCE = 200, 1e-4
 # Directions in which a channel lies this far below the noise are left out.
 _NEGLIGIBLE = 1e-4
 _RENEWAL = 0.7
+# A fit with this many times the input's power has diverged, as it can with more devices than symbols.
+_DIVERGED = 2.0
 
 
 class Genie(Estimator):
@@ -72,7 +74,12 @@ class Genie(Estimator):
             weights = _solve(factors, strengths, gram, pilots.mH @ observation[0], noise[0], weights)
             # The share of the observation's degrees of freedom that the fit uses, with the devices taken one by one.
             used = ((strengths / (strengths + noise[0] + spread[0] * bool(index))).sum() / entries).clamp_max(0.9)
-            previous, cavity = cavity, (pilots @ _expand(factors, weights) - used * observation) / (1 - used)
+            fitted = pilots @ _expand(factors, weights)
+            if not index:
+                linear = weights
+            elif not abs2(fitted).mean() < _DIVERGED * problem.input_power:
+                return _expand(factors, linear)
+            previous, cavity = cavity, (fitted - used * observation) / (1 - used)
             spread = (noise * used / (1 - used)).clamp_min(1e-6)
             if (cavity - previous).norm() < self.tolerance * cavity.norm():
                 break
