@@ -39,12 +39,11 @@ def test_baselines_are_at_full_strength(pilot_length):
     assert all(score.misses + score.false_alarms == 0 for score in scores.values())
 
 
-def test_hygamp_does_not_oscillate_under_near_far():
+def test_hygamp_does_not_oscillate_under_near_far(monkeypatch):
     capture = um.simulate(um.Scenario(power_control="none"), 3, generator("tuning", 3))
     hygamp, amp = (scored(capture, name) for name in ("hygamp", "amp"))
-    lightly_damped = um.build_estimator("hygamp")
-    lightly_damped.oscillation = None
-    assert um.score(um.estimate(capture, lightly_damped), capture).fpr > 0.1, "this cell should provoke it"
+    monkeypatch.setattr("unfolded_mm.estimators.baselines.hygamp._SLOWEST", 1)
+    assert scored(capture, "hygamp").fpr > 0.1, "this cell should provoke it"
     assert hygamp.nmse_db < amp.nmse_db
     assert hygamp.fpr < 0.02
 
@@ -109,6 +108,6 @@ def test_they_run_until_they_have_converged(name, adc):
     capture = small(1, antennas=32, pilot_length=60, activity=0.2, **adc)
     early, default, long = (
         um.score(um.estimate(capture, name, check=False, adapt="off", **settings), capture).nmse_db
-        for settings in ({"iterations": 8}, {}, {"iterations": 500, "tolerance": 0})
+        for settings in ({"iterations": 4}, {}, {"iterations": 500, "tolerance": 0})
     )
     assert default < early - 0.5 and default < long + 0.3

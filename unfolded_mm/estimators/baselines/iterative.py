@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -33,13 +32,7 @@ class Iterative(Estimator):
         iterations: the most that are run.
         tolerance: a frame stops once ||x - previous x|| <= tolerance ||x||. With 0 every iteration is run.
         damping: the share of the old state that each iteration keeps.
-
-    Attributes:
-        oscillation: if set, a frame is also run again, once, when its last iteration still moved the rows by this
-            much per antenna, in units of the noise.
     """
-
-    oscillation: ClassVar[float | None] = None
 
     def __init__(self, *, iterations: int = 300, damping: float = 0.15, tolerance: float = TOLERANCE) -> None:
         super().__init__()
@@ -60,21 +53,21 @@ class Iterative(Estimator):
     def trace(self, capture: Capture) -> Iterator[Estimate]:
         self.check_waveform(capture)
         problem = Problem.of(capture, pilots_of(capture))
-        for rows, llr, _ in self._until_settled(problem):
+        for rows, llr in self._until_settled(problem):
             yield problem.estimate(rows, llr[:, :: problem.pilots.modes, 0])
 
-    def _until_settled(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """``states``, with each frame held from when it converges or stalls, and the energy [F] of its last move."""
+    def _until_settled(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
+        """``states``, with each frame held from when it converges or stalls."""
         states = self.states(problem)
         rows, llr = next(states)
-        moved = least = abs2(rows).sum((1, 2))
-        stopped, idle = torch.zeros_like(moved, dtype=torch.bool), torch.zeros_like(moved)
-        yield rows, llr, moved
+        least = abs2(rows).sum((1, 2))
+        stopped, idle = torch.zeros_like(least, dtype=torch.bool), torch.zeros_like(least)
+        yield rows, llr
         for new_rows, new_llr in states:
-            moved = torch.where(stopped, moved, abs2(new_rows - rows).sum((1, 2)))
+            moved = abs2(new_rows - rows).sum((1, 2))
             held = stopped[:, None, None]
             rows, llr = torch.where(held, rows, new_rows), torch.where(held, llr, new_llr)
-            yield rows, llr, moved
+            yield rows, llr
             if self.tolerance and not rows.is_meta:
                 idle, least = (idle + 1) * ~(moved < least), least.minimum(moved)
                 stopped = stopped | (moved <= self.tolerance**2 * abs2(rows).sum((1, 2))) | (idle >= _PATIENCE)
@@ -82,11 +75,9 @@ class Iterative(Estimator):
                     return
 
     def _run(self, problem: Problem, retries: int) -> tuple[Tensor, Tensor]:
-        rows, llr, moved = deque(self._until_settled(problem), maxlen=1)[0]
+        rows, llr = deque(self._until_settled(problem), maxlen=1)[0]
         misfit = energy(problem.weighted(problem.observation - problem.signal(rows)))
         failed = ~((misfit <= 1.01 * energy(problem.weighted(problem.observation))) & llr.isfinite().all(1)[:, 0])
-        if self.oscillation is not None and retries == _RETRIES:
-            failed |= moved > self.oscillation * rows.shape[2] * problem.pilots.modes
         if failed.is_meta or not failed.any():
             return rows, llr
         rows, llr = rows.clone(), llr.clone()
