@@ -19,25 +19,32 @@ from unfolded_mm.estimators.baselines.hygamp import HyGAMP
 from unfolded_mm.estimators.baselines.oracle import Oracle
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.mm_paper import PaperMM
-from unfolded_mm.estimators.unfolded.guarded import Guarded
+from unfolded_mm.estimators.unfolded.guarded import TOLERANCE, Guarded
 from unfolded_mm.io.weights import load_weights, shipped_weights, training_record
 from unfolded_mm.settings import build
 
 
 def _trained(
-    name: str, /, *, weights: str | Path | None = None, compile: bool = False, shortcuts: bool | None = None
+    name: str,
+    /,
+    *,
+    weights: str | Path | None = None,
+    compile: bool = False,
+    shortcuts: bool | None = None,
+    tolerance: float | None = None,
 ) -> Guarded:
     check_flag("compile", compile)
     path = shipped_weights(name) if weights is None else Path(str(weights))
     network, ranges = load_weights(path)
     if shortcuts is None:
-        shortcuts = bool((training_record(path) or {}).get("early"))
-    check_flag("shortcuts", shortcuts)
+        shortcuts = tolerance is not None or bool((training_record(path) or {}).get("early"))
+    if tolerance is not None and not (shortcuts and network.architecture.message_passing):
+        raise InputError("tolerance has no effect, because only unfolded_plus with shortcuts stops early: leave it out")
     if network.architecture.name != name:
         message = f"{weights} holds an {network.architecture.name} model, which is used in place of {name}"
         warnings.warn(message, EstimationWarning, stacklevel=2)
     network.layer.compiled = compile
-    return Guarded(network, ranges, shortcuts)
+    return Guarded(network, ranges, shortcuts, TOLERANCE if tolerance is None else tolerance)
 
 
 ESTIMATORS: dict[str, Callable[..., nn.Module]] = {

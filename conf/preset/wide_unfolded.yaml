@@ -5,7 +5,7 @@ defaults:
   - override /model: unfolded
 
 trainer:
-  max_steps: 2500
+  max_steps: 2000
 optimiser:
   learning_rate: 0.002
   early: 0.2

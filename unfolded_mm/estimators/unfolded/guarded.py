@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_mm.errors import EstimationWarning
+from unfolded_mm.errors import EstimationWarning, check_flag, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, patched
 from unfolded_mm.estimators.data_term import misfit, residual
 from unfolded_mm.estimators.mm import MM
@@ -22,8 +22,9 @@ from unfolded_mm.system.planes import energy, row_energy
 # With message passing, a frame is run again with its middle layers repeated this often if the last layer still moved
 # x by this share of the noise. That happens at high SNR, where each layer gains only a few dB.
 _REPEATS, _UNSETTLED = 3, 0.03
-# With shortcuts, a frame stops from this layer on once x moves by less than this and no device is in doubt.
-_FIRST_STOP, _SETTLED, _DOUBT = 4, 0.002, 4.0
+# With shortcuts, a frame may stop from this layer on, if no device's log ratio is nearer to zero than this.
+_FIRST_STOP, _DOUBT = 4, 4.0
+TOLERANCE = 5e-4
 # Misfits are in units of the noise, so a sound estimate leaves about 1. Above this, the frame is looked at closely.
 _SUSPECT = 2.0
 # A device stands out of the residual if its matched filter has this many times the power of the median device's.
@@ -40,14 +41,23 @@ class Guarded(Estimator):
     Args:
         ranges: the [low, high] of each quantity that ``network`` was trained on.
         shortcuts: stop on each frame once it has settled, and read the exact likelihood from a table.
+        tolerance: a frame has settled once a layer moves x by less than this share of the noise.
     """
 
     ofdm = True
 
-    def __init__(self, network: UnfoldedMM, ranges: Mapping[str, Sequence[float]], shortcuts: bool = False) -> None:
+    def __init__(
+        self,
+        network: UnfoldedMM,
+        ranges: Mapping[str, Sequence[float]],
+        shortcuts: bool = False,
+        tolerance: float = TOLERANCE,
+    ) -> None:
         super().__init__()
+        check_flag("shortcuts", shortcuts)
+        check_number("tolerance", tolerance)
         self.network, self.fallback, self.ranges = network, MM(), dict(ranges)
-        self.shortcuts = shortcuts
+        self.shortcuts, self.tolerance = shortcuts, tolerance
 
     def forward(self, capture: Capture) -> Estimate:
         estimate = super().forward(capture)
@@ -96,7 +106,7 @@ class Guarded(Estimator):
         for index, last in enumerate(self.network.iterates(problem, repeats)):
             if index <= self.network.architecture.layers * repeats // 2:
                 halfway = last
-            if early and index >= _FIRST_STOP and (now := _settled(last) & ~stopped).any():
+            if early and index >= _FIRST_STOP and (now := _settled(last, self.tolerance) & ~stopped).any():
                 stopped = stopped | now
                 if stopped.all():
                     break
@@ -150,8 +160,8 @@ def _moved(iterate: Iterate) -> Tensor:
     return energy(iterate.x - iterate.previous) / (problem.capture.antennas * rows)
 
 
-def _settled(iterate: Iterate) -> Tensor:
-    return (_moved(iterate) < _SETTLED) & (iterate.llr.abs() > _DOUBT).all(1)
+def _settled(iterate: Iterate, tolerance: float) -> Tensor:
+    return (_moved(iterate) < tolerance) & (iterate.llr.abs() > _DOUBT).all(1)
 
 
 def _rows_in_use(problem: Problem) -> Tensor | int:
