@@ -47,6 +47,7 @@ optimiser:
   decay_steps: ${trainer.max_steps}
   clip_norm: 3.0
   early: 0  # the weight of the middle layers in the loss; with any, the model stops on settled frames
+  keep: 0  # the share of init_from in model.safetensors
 
 # Passed to lightning.Trainer.
 trainer:

@@ -19,3 +19,4 @@ checkpoint_every: 100
 optimiser:
   learning_rate: 0.0015
   early: 0.6
+  keep: 0.3

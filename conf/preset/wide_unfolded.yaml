@@ -9,3 +9,4 @@ trainer:
 optimiser:
   learning_rate: 0.002
   early: 0.2
+  keep: 0

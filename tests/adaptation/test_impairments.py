@@ -8,6 +8,7 @@ import unfolded_mm as um
 from tests.helpers import distance
 from unfolded_mm.adaptation.windows import Windows, window_index
 from unfolded_mm.cli.estimate import main
+from unfolded_mm.simulation.channels import Links
 
 M, N, T, NOISE = 48, 80, 40, 0.1
 
@@ -175,3 +176,33 @@ def test_the_quadratic_form_is_the_sum_over_windows(array):
         cost += sum(np.vdot((d * row)[each], np.linalg.solve(covariance, (d * row)[each])) for each in index.numpy())
     form = Windows(torch.from_numpy(rows), index).form().numpy()
     assert np.vdot(d, form @ d) == pytest.approx(cost / len(rows), rel=0.01)
+
+
+def parallel_channels(rng, links, array):
+    """One bent wave for all devices, 20 dB stronger at one end of the array, and a tenth of their own."""
+    places = np.linspace(-1, 1, array[1])
+    own = rng.standard_normal((links, array[1], 2)) @ [1, 1j] * 0.05**0.5
+    common = np.exp(9j * places**2 + 2j * np.pi * rng.random((links, 1))) * 0.9**0.5
+    sizes = 10 ** (places / 2)
+    return Links(torch.from_numpy((common + own) * sizes / np.mean(sizes**2) ** 0.5).to(torch.complex64))
+
+
+def test_with_parallel_channels_the_sizes_come_from_the_adcs_and_phases_are_left():
+    scenario = um.Scenario(antennas=32, devices=100, pilot_length=30, bits=2, channel=parallel_channels)
+    capture = um.simulate(scenario, 12, 3)
+    result = um.estimate(capture, adapt="gains")
+    error = 20 * result.antenna_gains.abs().log10() - 10 * torch.linspace(-1, 1, 32)
+    assert error.std() < 1 and not result.antenna_gains.imag.any()
+    assert um.score(result, capture).nmse_db < um.score(um.estimate(capture, adapt="off"), capture).nmse_db - 1
+
+
+def test_the_ripple_of_shared_scatterers_is_not_taken_for_gains():
+    def channels(rng, links, array):
+        turns = np.exp(2j * np.pi * rng.random((links, 2)))
+        places = np.arange(array[1])
+        shared = np.exp(0.3j * places) + 0.5 * np.exp(2.2j * places)
+        own = np.exp(1j * rng.uniform(-3, 3, (links, 1)) * places)
+        return Links(torch.from_numpy(0.5 * turns[:, :1] * shared + 0.83 * turns[:, 1:] * own).to(torch.complex64))
+
+    capture = um.simulate(um.Scenario(antennas=48, devices=100, pilot_length=40, channel=channels), 12, 3)
+    assert um.estimate(capture, adapt="gains").antenna_gains is None

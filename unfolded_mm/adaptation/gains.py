@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.adaptation.patterns import MOST_ROWS, irregular, leading, scrambled
+from unfolded_mm.adaptation.patterns import MOST_ROWS, irregular, leading, parallel, scrambled
+from unfolded_mm.adaptation.sizes import resized
 from unfolded_mm.adaptation.windows import Windows, window_index
 from unfolded_mm.system.grid import FourierGrid
 from unfolded_mm.system.planes import abs2, to_complex
@@ -33,11 +34,27 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:
-    array, (frames, symbols, _) = evidence.problem.capture.array, evidence.residual.shape
+    frames, symbols, _ = evidence.residual.shape
     strength = ((abs2(evidence.unshrunk) * evidence.weights).mean(2) / evidence.noise[:, 0])[evidence.detected]
     if len(strength) < 2:
         return Step(corrections, evidence, 0.0)
-    best = strength.argsort(descending=True)[:MOST_ROWS]
+    rows, matched = _channels(evidence, strength.argsort(descending=True)[:MOST_ROWS])
+    before = torch.ones_like(rows[0]) if corrections.gains is None else corrections.gains
+    # If all devices have one channel, its phases cannot be told from the antennas', and straightening them only crowds
+    # the devices into one angle. Where sizes differ widely, those alone are corrected.
+    sizes_alone = parallel(rows) and not before.imag.any()
+    gains = resized(before, before, evidence) if sizes_alone else None
+    if gains is None and not (sizes_alone and corrections.gains is not None):
+        gains = _from_channels(rows, matched, evidence, corrections.gains)
+    if gains is None:
+        return Step(corrections, evidence, 0.0)
+    # A change that is smooth across the array leaves channels as sparse as they were.
+    moved = abs2(gains[1:] * before[:-1] - gains[:-1] * before[1:]).mean() / 2
+    return Step(replace(corrections, gains=gains), evidence, _HARM * float(moved * strength.sum()) / (frames * symbols))
+
+
+def _channels(evidence: Evidence, best: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``best`` of the detected channels at the ADCs, of unit power, and their bare matched filters: [n, M] each."""
     # Undoing the pilots' overlap keeps the other devices, and with them the estimator's own prior, out of each row.
     gram = evidence.pilots.mH @ evidence.pilots
     filters = (1 + _RIDGE) * torch.linalg.solve(
@@ -48,22 +65,30 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     matched = filters @ to_complex(evidence.problem.observation)
     rows, matched = (evidence.at_the_adc(each)[evidence.detected][best] for each in (rows, matched))
     scale = abs2(rows).mean(1, keepdim=True).clamp_min(1e-30).rsqrt()
-    rows, matched, effort = rows * scale, matched * scale, 3 if len(rows) < _FEW else 1
-    if (before := corrections.gains) is None:
+    return rows * scale, matched * scale
+
+
+def _from_channels(rows: Tensor, matched: Tensor, evidence: Evidence, before: Tensor | None) -> Tensor | None:
+    """Better gains than those ``before``, or None if the fit finds none."""
+    array, effort = evidence.problem.capture.array, 3 if len(rows) < _FEW else 1
+    if before is None:
         gains = _fitted(rows, matched, _start(matched, array), array, effort * _FIRST_STEPS)
-        before = torch.ones_like(gains)
     else:
         gains = _fitted(rows, matched, before, array, effort * _STEPS)
     if not gains.isfinite().all():
-        return Step(corrections, evidence, 0.0)
+        return None
+    if (sized := resized(gains, torch.ones_like(gains) if before is None else before, evidence)) is not None:
+        return sized
     strong = abs2(gains) > _WEAK**2 * abs2(gains).median()
-    turned = (gains[strong].angle().abs() > 1).float().mean() > 0.25
-    if not (strong.all() or irregular(evidence, strong) or scrambled(evidence) or turned):
-        # A few antennas have failed on an array that is otherwise perfect, where a fit would only add its own noise.
-        gains = torch.where(strong, 1, gains)
-    # A change that is smooth across the array leaves channels as sparse as they were.
-    moved = abs2(gains[1:] * before[:-1] - gains[:-1] * before[1:]).mean() / 2
-    return Step(replace(corrections, gains=gains), evidence, _HARM * float(moved * strength.sum()) / (frames * symbols))
+    if (gains[strong].angle().abs() > 1).float().mean() > 0.25:
+        return gains
+    if not strong.all():
+        # A few antennas may have failed on an array that is otherwise perfect, where a fit would add its own noise.
+        # Until they are stated, the estimator smears them over their neighbours.
+        others = before is not None and irregular(evidence, strong)
+        return gains if others or scrambled(evidence) else torch.where(strong, 1, gains)
+    # Scatterers that all devices share leave a ripple over the array too.
+    return gains if before is not None or _clears_angles(rows, gains, array) else None
 
 
 def described(gains: Tensor, array: tuple[int, int]) -> str:
@@ -79,6 +104,15 @@ def described(gains: Tensor, array: tuple[int, int]) -> str:
         return f"dead antennas ({dead})"
     errors = f"{size:.1f} dB rms and " + ("random phases" if phase > 70 else f"{phase:.0f} degrees rms")
     return f"antenna gains that differ by {errors}" + (f", with dead antennas ({dead})" if dead else "")
+
+
+def _clears_angles(rows: Tensor, gains: Tensor, array: tuple[int, int]) -> bool:
+    """Whether dividing by ``gains`` raises Whittle's likelihood of ``rows``, as it does if it clears empty angles."""
+    grid = FourierGrid(array)
+    spectra = abs2(grid.analyse(torch.stack((rows, rows / gains)) * grid.taper(rows.real)))
+    plain, divided = (spectra + spectra.roll(1, -1) + spectra.roll(-1, -1) + 1e-12).log().mean((1, 2))
+    # Each gain is fitted to len(rows) entries, so chance alone gives about the inverse of that.
+    return bool(plain - divided - abs2(gains).log().mean() > 1.5 / len(rows))
 
 
 def _start(rows: Tensor, array: tuple[int, int]) -> Tensor:

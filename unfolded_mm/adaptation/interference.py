@@ -85,7 +85,7 @@ def _channels(evidence: Evidence, signal: Tensor) -> Tensor:
     spread = abs2(vectors).amax(1) < _ONE_SYMBOL
     kept = (values[:, :most] > edge.maximum(distortion)) & spread & (shared.amax(1) < _OWN) & (free > _FREE * symbols)
     # Where devices share their angles, any that were missed leave a part of rank one at those same angles.
-    unit = normalize(evidence.rows, dim=2, eps=1e-30)
+    unit = normalize(evidence.at_the_adc(evidence.rows), dim=2, eps=1e-30)
     count = evidence.detected.sum(1, keepdim=True)
     kept &= abs2(unit @ unit.mH).sum((1, 2))[:, None] - count < _PARALLEL * (count * (count - 1)).clamp_min(1)
     order = kept.argsort(dim=1, descending=True, stable=True)[:, : max(int(kept.sum(1).max()), 1)]

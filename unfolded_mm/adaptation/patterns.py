@@ -14,6 +14,8 @@ _SIGNIFICANT, _FEWEST_PLACES = 8.0, 4
 _CLEAR, _SCRAMBLED = 1.5, 0.4
 # A device with this share of a frame's power leaves its own pattern in the others' rows, by way of the ADC.
 _DOMINANT = 0.3
+# Channels are parallel if one direction holds this share of the power of at least this many.
+_PARALLEL, _FEWEST_PARALLEL = 0.55, 8
 
 
 def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
@@ -52,6 +54,14 @@ def scrambled(evidence: Evidence) -> bool:
         if abs2(turns @ pattern.conj()).sum() > _CLEAR * chance and pattern.sum().abs() < _SCRAMBLED * places**0.5:
             return True
     return False
+
+
+def parallel(rows: Tensor) -> bool:
+    """Whether the channels ``rows`` [n, M] are nearly all one channel."""
+    if len(rows) < _FEWEST_PARALLEL:
+        return False
+    rows = normalize(rows, dim=1, eps=1e-30)
+    return bool(abs2(rows @ leading(rows).conj()).mean() > _PARALLEL)
 
 
 def leading(matrix: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from unfolded_mm.system.planes import energy, rotated
 _FAR = 8.0 / math.sqrt(2)
 _WIDE = 11.0 / math.sqrt(2)
 _NARROW = 1e-3
-# No run of this many antennas counts for more than _MOST_LOCAL times as much as the typical antenna.
+# No antenna counts for more than _MOST_LOCAL times the mean, and no run of this many for that times the typical one.
 _RUN, _MOST_LOCAL = 9, 2.0
 
 
@@ -106,12 +106,13 @@ class Cells:
 
 
 def _usable_share(information: Tensor) -> Tensor:
-    """Of each antenna's information, [F, 1, 1, M]. Neighbours' errors are alike, so a run of fine ADCs overshoots."""
+    """Of each antenna's information, [F, 1, 1, M]. A step on the whole of a fine ADC's would overshoot."""
     own = information.detach().mean((1, 2))[:, None]
     local = torch.nn.functional.avg_pool1d(own, _RUN, 1, _RUN // 2, count_include_pad=False)
     local = torch.nn.functional.max_pool1d(local, _RUN, 1, _RUN // 2)
     typical = own.median(-1, keepdim=True).values.maximum(own.mean(-1, keepdim=True) / _MOST_LOCAL)
-    return (_MOST_LOCAL * typical / local.clamp_min(1e-30)).clamp_max(1)[:, None]
+    usable = (typical / local.clamp_min(1e-30)).minimum(own.mean(-1, keepdim=True) / own.clamp_min(1e-30))
+    return (_MOST_LOCAL * usable).clamp_max(1)[:, None]
 
 
 def _mean_power(planes: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ class Optimiser:
 
     Attributes:
         early: the weight of the middle layers in the loss. A model trained with any stops on frames that have settled.
+        keep: the share of the starting weights in the result of a fine-tuning, which then forgets less.
     """
 
     learning_rate: float = 3e-3
@@ -31,6 +32,7 @@ class Optimiser:
     decay_steps: int = 1000
     clip_norm: float = 3.0
     early: float = 0.0
+    keep: float = 0.0
 
     def __post_init__(self) -> None:
         check_number("optimiser.learning_rate", self.learning_rate, 0, 1)
@@ -38,6 +40,7 @@ class Optimiser:
         check_integer("optimiser.decay_steps", self.decay_steps, 0)
         check_number("optimiser.clip_norm", self.clip_norm, 1e-6)
         check_number("optimiser.early", self.early, 0, 100)
+        check_number("optimiser.keep", self.keep, 0, 1)
 
     def rate(self, step: int) -> float:
         warmup = min(1.0, (step + 1) / (min(self.warmup_steps, self.decay_steps // 10) + 1))

@@ -64,6 +64,9 @@ class Training:
         self._resuming = self._last.exists()
         network, self._data = _network(config), _data(config)
         optimiser = build(Optimiser, config["optimiser"], "optimiser")
+        if optimiser.keep and config["init_from"] is None:
+            raise InputError("optimiser.keep has no effect, because there are no weights to keep: give init_from")
+        self._start = {name: value.clone() for name, value in network.state_dict().items()}
         settings = {"format_version": CHECKPOINT_VERSION, **flatten({key: config[key] for key in _DECISIVE})}
         if settings.get("model.direct_wave") is None:
             settings.pop("model.direct_wave", None)
@@ -121,7 +124,10 @@ class Training:
             report["initial"] = module.validation[name]
         trainer.fit(module, data, ckpt_path=self._last if self._resuming else None, weights_only=True)
         trainer.save_checkpoint(self._last, weights_only=False)
-        if trainer.global_step % trainer.val_check_interval or not module.validation:
+        if keep := module.optimiser.keep:
+            trained = module.network.state_dict().items()
+            module.network.load_state_dict({key: own.lerp(self._start[key].to(own), keep) for key, own in trained})
+        if keep or trainer.global_step % trainer.val_check_interval or not module.validation:
             trainer.validate(module, data, verbose=False)
         return report | {"trained": module.validation[name], "mm": module.validation["mm"]}
 
