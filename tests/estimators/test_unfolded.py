@@ -5,13 +5,15 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import scored, small
+from tests.helpers import ROOT, distance, scored, small
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.unfolded.architecture import EXTENSIONS, Architecture
 from unfolded_mm.estimators.unfolded.coupling import Kernels
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.system.grid import make_grid
 from unfolded_mm.training.loss import stack_loss
+
+RELEASED = ROOT / "tests/released/shipped_1"
 
 
 def switched(switch):
@@ -77,9 +79,29 @@ def test_only_the_failed_frames_are_redone():
     assert torch.allclose(result.channels[::2], sound.channels[::2], atol=1e-5)
 
 
-def test_a_frame_with_overlooked_devices_is_redone():
-    capture = um.simulate(um.Scenario(antennas=64, devices=1400, activity=0.01), 4)  # outside the trained ranges
+@pytest.mark.parametrize("name", ["unfolded", "unfolded_plus"])
+def test_weights_of_version_1_give_the_numbers_that_they_were_released_with(name):
+    capture, stored = um.load_capture(RELEASED.parent / "capture_1.npz"), um.load_estimate(RELEASED / f"{name}.npz")
+    result = um.estimate(capture, weights=RELEASED / f"{name}.safetensors")
+    assert distance(result.channels, stored.channels) < 1e-4 and torch.equal(result.active, stored.active)
+
+
+def test_unfolded_takes_thousands_of_devices():
+    capture = um.simulate(um.Scenario(antennas=64, devices=2000, activity=0.01), 2)
     result = scored(capture, "unfolded")
+    assert not result.redone and not result.misses and result.nmse_db < scored(capture, "oracle").nmse_db - 2
+
+
+@pytest.mark.parametrize("changes", [{"pilot_length": 16, "bits": 1}, {"pilot_length": 20, "bits": 2, "snr_db": -10}])
+def test_no_layer_of_unfolded_is_worse_than_zero(changes):
+    capture = um.simulate(um.Scenario(**changes), 3)
+    with torch.no_grad():
+        assert all(um.score(each, capture).nmse_db < 0 for each in um.build_estimator("unfolded").trace(capture))
+
+
+def test_a_frame_with_overlooked_devices_is_redone():
+    capture = um.simulate(um.Scenario(antennas=64, devices=1400, activity=0.01), 4)  # outside these weights' ranges
+    result = scored(capture, "unfolded", weights=RELEASED / "unfolded.safetensors")
     assert result.redone and result.nmse_db < -15  # left as they were, those frames give -8 dB
 
 
@@ -95,7 +117,7 @@ def test_strongly_correlated_pilots():
 
 
 @pytest.mark.parametrize(
-    "changes", [{"antennas": 8}, {"devices": 20}, {"pilot_length": 210}, {"activity": 0.3}, {"snr_db": 35}]
+    "changes", [{"antennas": 8}, {"devices": 20}, {"pilot_length": 410}, {"activity": 0.4}, {"snr_db": 35}]
 )
 def test_a_warning_outside_the_trained_ranges(changes):
     with pytest.warns(um.EstimationWarning, match=f"outside.*{next(iter(changes))}"):

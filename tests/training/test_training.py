@@ -185,10 +185,21 @@ def test_fine_tuning_from_the_shipped_weights_on_a_channel_file(blank_figures):
         assert ranges["antennas"] == (20, 20) and network.architecture.direct_wave
 
 
+def test_keep_blends_the_result_with_its_start_and_leaves_the_checkpoint(blank_figures):
+    train(config(*BRIEF, "trainer.max_steps=1"), Path("a"))
+    train(config(*BRIEF, "trainer.max_steps=2", "init_from=a/model.safetensors", "optimiser.keep=0.25"), Path("b"))
+    start, trained = weights("a"), load_weights("b/checkpoints/last.ckpt").network.state_dict()
+    assert not same(start, trained)
+    for name, value in weights("b").items():
+        assert torch.allclose(value, 0.25 * start[name] + 0.75 * trained[name], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "override, cause",
     [
         ("init_from=shipped", r"layers \(4, not 12\)"),
+        ("optimiser.keep=0.5", "give init_from"),
+        ("model=unfolded model.direct_wave=true", "needs message_passing"),
         ("model.frozen=[colour]", "model.frozen"),
         ("ranges.snr_db=[5,0]", "ranges.snr_db"),
         ("ranges.devices=[50,1000000000]", "over the limit"),

@@ -91,8 +91,8 @@ class Guarded(Estimator):
                 if pilots.modes == 1:
                     failed = failed | failed_again
                 else:  # a crowded OFDM frame can oscillate in the long run, and the first is then far better than mm
-                    parts = (part[failed_again] for part in (first.channels, first.active, first.llr))
-                    estimate = patched(estimate, failed_again, Estimate(*parts))
+                    channels, active, llr = (part[failed_again] for part in (first.channels, first.active, first.llr))
+                    estimate = patched(estimate, failed_again, Estimate(channels, active, llr))
             if failed.any():
                 redone = self.fallback.solve(capture.select(failed), pilots.select(failed))
                 estimate = patched(estimate, failed, redone)
