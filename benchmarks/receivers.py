@@ -1,6 +1,7 @@
 """What each impairment costs, with and without adaptation, against the same frames on a perfect receiver."""
 
 import time
+import warnings
 from dataclasses import dataclass, field
 
 import unfolded_mm as um
@@ -32,6 +33,7 @@ class Tally:
 
 
 def impairments(frames: int = 64, first_seed: int = 0, name: str = "unfolded_plus", **scenario) -> None:
+    warnings.simplefilter("ignore", um.EstimationWarning)
     estimator, rows = um.build_estimator(name), []
 
     def tally(keys, size, adapt):

@@ -206,3 +206,11 @@ def test_the_ripple_of_shared_scatterers_is_not_taken_for_gains():
 
     capture = um.simulate(um.Scenario(antennas=48, devices=100, pilot_length=40, channel=channels), 12, 3)
     assert um.estimate(capture, adapt="gains").antenna_gains is None
+
+
+def test_false_alarms_do_not_hide_a_device_that_an_offset_has_turned_away():
+    point = {"pilot_length": 24, "bits": 2}
+    turned, perfect = (
+        um.simulate(um.Scenario(**point, frequency_offset_cycles=cycles), 16, 102).select(slice(4)) for cycles in (1, 0)
+    )
+    assert nmse(turned, check=False) < nmse(perfect, check=False) + 0.7

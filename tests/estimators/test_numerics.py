@@ -88,14 +88,14 @@ def test_the_table_agrees_with_the_exact_likelihood(bits, snr_db):
 
 def test_shortcuts_lose_little_and_keep_frames_apart():
     capture = small(6, antennas=64, pilot_length=60, devices=100)
-    fast, full = um.estimate(capture, tolerance=0.1), um.estimate(capture, shortcuts=False)
+    fast, full = um.estimate(capture, tolerance=0.05), um.estimate(capture, shortcuts=False)
     assert not torch.equal(fast.channels, full.channels)
     assert um.score(fast, capture).nmse_db < um.score(full, capture).nmse_db + 0.3
-    alone = torch.cat([um.estimate(capture.select(slice(f, f + 1)), tolerance=0.1).channels for f in range(6)])
+    alone = torch.cat([um.estimate(capture.select(slice(f, f + 1)), tolerance=0.05).channels for f in range(6)])
     assert distance(alone, fast.channels) < 2e-3
     assert distance(fast.channels, um.estimate(capture, tolerance=0).channels) > 5e-3, "it should have stopped early"
     with pytest.raises(um.InputError, match="tolerance has no effect"):
-        um.estimate(capture, shortcuts=False, tolerance=0.1)
+        um.estimate(capture, shortcuts=False, tolerance=0.05)
 
 
 @pytest.mark.parametrize("name", ["unfolded_plus", "unfolded", "mm"])

@@ -18,6 +18,10 @@ _ALIASED = 0.4
 _SWEEPS = 3
 # A device that turns by less than this over the pilot is still detected with no offset.
 _HIDDEN = 0.3
+# A detected device is faint below this share of its stated power.
+_FAINT = 0.4
+# A frame is run again if a pilot at a new offset catches this many times what the median pilot does.
+_STANDS_OUT, _WORTH_A_RUN = 1.3, 0.05
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
@@ -44,9 +48,20 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     strength = abs2(evidence.rows).sum(2)
     spread = ((own.square() * strength).sum() / strength.sum().clamp_min(1e-20)).sqrt() * symbols
     reach = min(3 * float(spread), REACH)
-    if reach > _HIDDEN and evidence.problem.capture.band is None:
-        frequency = torch.where(evidence.active, frequency, _sought(evidence, before, reach))
     change = (abs2(evidence.residual - start.residual) / evidence.noise).mean((1, 2))
+    if reach > _HIDDEN and evidence.problem.capture.band is None:
+        # A few faint false alarms can stand in for a hidden device, so their signal is searched too.
+        faint = evidence.detected & (
+            abs2(evidence.rows).mean(2) < _FAINT * evidence.take(evidence.problem.snr[:, 0, :, 0])
+        )
+        restored = evidence.explained(-evidence.pilots @ (evidence.rows * faint[..., None]))
+        sought, caught = _sought(restored, before, reach)
+        moved = (sought - frequency).abs() * symbols > _HIDDEN
+        unsure = ~evidence.active | (evidence.put(torch.zeros_like(moved), faint) & moved)
+        frequency = torch.where(unsure, sought, frequency)
+        best = (caught * unsure).argmax(1, keepdim=True)
+        promising = moved & (caught > _STANDS_OUT * caught.median(1, keepdim=True).values)
+        change = change + _WORTH_A_RUN * (promising.gather(1, best)[:, 0] & faint.any(1))
     return Step(replace(corrections, frequency=frequency), evidence, change)
 
 
@@ -76,8 +91,8 @@ def _per_sample(values: Tensor, evidence: Evidence) -> Tensor:
     return values.repeat_interleave(evidence.residual.shape[1] // values.shape[-1], dim=-1)
 
 
-def _sought(evidence: Evidence, applied: Tensor, reach: float) -> Tensor:
-    """For every device, the offset [F, N] within ``reach`` cycles at which its pilot catches most of the residual."""
+def _sought(evidence: Evidence, applied: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    """Each device's offset [F, N] within ``reach`` cycles at which it catches most of the residual, and how much."""
     symbols = evidence.residual.shape[1]
     count = math.ceil(reach / _COARSE)
     trials = torch.arange(-count, count + 1).to(applied) * (_COARSE / symbols)
@@ -87,4 +102,5 @@ def _sought(evidence: Evidence, applied: Tensor, reach: float) -> Tensor:
     caught = []
     for turn in turns(trials, symbols):
         caught.append(torch.linalg.vecdot(pilots, (gram * turn * turn.conj()[:, None]) @ pilots, dim=1).real)
-    return trials[torch.stack(caught).argmax(0)]
+    most, trial = torch.stack(caught).max(0)
+    return trials[trial], most
