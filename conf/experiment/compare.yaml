@@ -2,7 +2,7 @@
 # make compare: the classic and the unfolded estimators side by side.
 frames: ${sizes.${size}.frames}
 sizes:
-  quick: {frames: 48}
+  quick: {frames: 32}
   full: {frames: 1024}
 estimators: [mm_paper, mm, unfolded, unfolded_plus, angular_gamp, oracle]
 settings: {mm_paper: {tuned: true}}

@@ -105,6 +105,16 @@ def test_a_frame_with_overlooked_devices_is_redone():
     assert result.redone and result.nmse_db < -15  # left as they were, those frames give -8 dB
 
 
+@pytest.mark.parametrize(("channel", "handed_over"), [("rayleigh", True), ("urban_micro", False)])
+def test_unlike_antennas_with_no_angular_structure_go_to_hygamp(channel, handed_over):
+    capture = small(3, antennas=48, channel=channel, gain_error_db=6)
+    powers = capture.H.abs().square().sum((0, 2))
+    capture = capture.updated(antenna_gains=(powers / powers.mean()).sqrt().to(capture.R))
+    plus, hygamp = (um.estimate(capture, name, adapt="off") for name in ("unfolded_plus", "hygamp"))
+    assert any("redone with hygamp" in note for note in plus.notes) == handed_over
+    assert (distance(plus.channels, hygamp.channels) < 1e-3) == handed_over
+
+
 def test_an_understated_noise_var_is_not_taken_for_a_failure():
     capture = small(bits=None)
     assert not um.estimate(capture.updated(noise_var=capture.noise_var / 4), "unfolded").redone.any()

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from unfolded_mm.errors import EstimationWarning, check_flag, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, patched
+from unfolded_mm.estimators.baselines.hygamp import HyGAMP
 from unfolded_mm.estimators.data_term import misfit, residual
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.unfolded.flat import flat_frames
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.system.capture import Capture
@@ -36,7 +38,7 @@ class Guarded(Estimator):
 
     A frame has failed if its result is not finite, fits the data worse than zero would, fits much worse than it did
     halfway, or leaves most of a clear signal or a clear device unexplained. It is then estimated by ``mm`` and marked
-    in ``redone``.
+    in ``redone``. One with no angular structure, on antennas that differ widely, goes to ``hygamp`` with a warning.
 
     Args:
         ranges: the [low, high] of each quantity that ``network`` was trained on.
@@ -96,6 +98,13 @@ class Guarded(Estimator):
             if failed.any():
                 redone = self.fallback.solve(capture.select(failed), pilots.select(failed))
                 estimate = patched(estimate, failed, redone)
+            # hygamp passes no gradient through a quantised R.
+            if not capture.R.requires_grad and (flat := flat_frames(capture, estimate)).any():
+                message = (
+                    "the antennas differ widely, and frames whose channels fill all angles were redone with hygamp"
+                )
+                warnings.warn(message, EstimationWarning, stacklevel=2)
+                estimate = patched(estimate, flat, HyGAMP().solve(capture.select(flat), pilots.select(flat)))
         return replace(estimate, redone=failed)
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
