@@ -50,7 +50,11 @@ def plot_estimate(
         None if capture is None or capture.s is None else capture.s[frame].cpu(),
     )
     array = (1, result.channels.shape[1]) if capture is None else capture.array
-    _spectra(axes["spectra"], result.channels[frame].detach().cpu(), active, array)
+    channels = result.channels[frame].detach().cpu()
+    gains = result.antenna_gains if capture is None or capture.antenna_gains is None else capture.antenna_gains
+    if gains is not None:  # their phases would scramble the angles
+        channels = (channels.movedim(0, -1) * gains.sgn().conj().to(channels)).movedim(-1, 0)
+    _spectra(axes["spectra"], channels, active, array)
     _receiver(axes, result, frame)
     fit = "" if result.fit is None else f", fit {float(result.fit[frame]):.2f}"
     verdict = "; the result does not fit the data" if result.faults else "" if found else "; no receiver corrections"
@@ -75,7 +79,8 @@ def _evidence(axes: Axes, llr: Tensor, active: Tensor, truth: Tensor | None) -> 
         axes.plot(devices[truth], llr[truth], "o", color=_BLUE, markerfacecolor="none", label="truly active")
     axes.axhline(0, color="k", linewidth=0.8, linestyle="--", label="threshold")
     axes.set_yscale("symlog", linthresh=10)
-    axes.set(xlabel="device", ylabel="evidence (llr)")
+    reach = 1.5 * max(float(llr.abs().max()), 10)
+    axes.set(xlabel="device", ylabel="evidence (llr)", ylim=(-reach, reach))
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8, columnspacing=0.8)
 
 

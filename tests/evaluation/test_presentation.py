@@ -1,8 +1,10 @@
 """Figures, pictures of a result, sweeps over an estimator's settings, shared corrections, and the help."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import torch
 from matplotlib.image import imread
 
 import unfolded_mm as um
@@ -71,6 +73,18 @@ def test_the_picture_of_a_result():
     assert len(panels["dc_offset"].lines[0].get_ydata()) == capture.antennas
     with pytest.raises(um.InputError, match="one of those endings"):
         um.plot_estimate(result, path="out.doc")
+
+
+def test_the_picture_shows_angles_with_the_antennas_phases_taken_out():
+    capture = small(1, bits=None)
+    result = um.estimate(capture, "oracle")
+    gains = torch.exp(1j * torch.arange(capture.antennas) ** 2.0)
+    turned = replace(result, channels=result.channels * gains[:, None], antenna_gains=gains)
+    plain, corrected = (
+        next(axes for axes in um.plot_estimate(each).axes if axes.get_label() == "spectra").images[0].get_array()
+        for each in (result, turned)
+    )
+    assert abs(plain - corrected).max() < 0.1
 
 
 def test_progress_counts_every_frame():
