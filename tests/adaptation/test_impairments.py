@@ -9,6 +9,8 @@ from tests.helpers import distance
 from unfolded_mm.adaptation.windows import Windows, window_index
 from unfolded_mm.cli.estimate import main
 from unfolded_mm.simulation.channels import Links
+from unfolded_mm.simulation.ranges import Ranges
+from unfolded_mm.simulation.seeds import generator
 
 M, N, T, NOISE = 48, 80, 40, 0.1
 
@@ -214,3 +216,10 @@ def test_false_alarms_do_not_hide_a_device_that_an_offset_has_turned_away():
         um.simulate(um.Scenario(**point, frequency_offset_cycles=cycles), 16, 102).select(slice(4)) for cycles in (1, 0)
     )
     assert nmse(turned, check=False) < nmse(perfect, check=False) + 0.7
+
+
+def test_a_dominant_devices_own_ripple_is_not_taken_for_gains():
+    rng = generator("robustness", 50)
+    scenario = Ranges().draw(rng)
+    assert (scenario.channel, scenario.power_control) == ("clusters", "none")
+    assert um.estimate(um.simulate(scenario, 4, rng), check=False).antenna_gains is None

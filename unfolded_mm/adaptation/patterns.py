@@ -14,6 +14,8 @@ _SIGNIFICANT, _FEWEST_PLACES = 8.0, 4
 _CLEAR, _SCRAMBLED = 1.5, 0.4
 # A device with this share of a frame's power leaves its own pattern in the others' rows, by way of the ADC.
 _DOMINANT = 0.3
+# Rows of different frames are enough if they make this share of all pairs.
+_APART = 0.7
 # Channels are parallel if one direction holds this share of the power of at least this many.
 _PARALLEL, _FEWEST_PARALLEL = 0.55, 8
 
@@ -82,14 +84,17 @@ def _independent_rows(evidence: Evidence) -> tuple[Tensor, Tensor, float]:
     """Rows [n, M] at the ADCs, the pairs [n, n] that may be compared, and how alike those are in all by leakage."""
     strength = abs2(evidence.unshrunk).sum(2)
     usable = evidence.uncrowded
-    if len(usable) < 4:
-        usable = usable & (strength.amax(1, keepdim=True) < _DOMINANT * strength.sum(1, keepdim=True))
+    dominated = strength.amax(1, keepdim=True) >= _DOMINANT * strength.sum(1, keepdim=True)
+    counts = usable.sum(1)
+    # With few frames, or most rows in one of them, rows of the same frame have to be compared.
+    if len(usable) < 4 or counts.square().sum() > (1 - _APART) * counts.sum().square():
+        usable = usable & ~dominated
     frames, places = usable.nonzero()[:: -(-int(usable.sum()) // MOST_ROWS) or 1].unbind(1)
     rows, devices = evidence.at_the_adc(evidence.unshrunk[frames, places]), evidence.devices[frames, places]
     # A device may keep its channel from frame to frame, and a frame's devices leak into each other's rows.
     pairs = devices != devices[:, None]
     apart = pairs & (frames != frames[:, None])
-    if apart.sum() >= 0.7 * pairs.sum():
+    if apart.sum() >= _APART * pairs.sum():
         return rows, apart, 0.0
     rows = normalize(rows, dim=1, eps=1e-30)
     values, vectors = torch.linalg.eigh(rows @ rows.mH)

@@ -16,6 +16,8 @@ _STEPS, _LONGER = 10, 1.5
 _MOST_SAMPLES = 640
 # The measured powers count only if they depart from the gains by this many times the variance that chance gives.
 _BEYOND_CHANCE = 4.0
+# Fewer channels than this, counted by their power, leave their own ripple.
+_FEWEST_CHANNELS = 8
 
 
 def resized(gains: Tensor, stated: Tensor, evidence: Evidence) -> Tensor | None:
@@ -36,6 +38,8 @@ def resized(gains: Tensor, stated: Tensor, evidence: Evidence) -> Tensor | None:
     strength = abs2(evidence.unshrunk).sum(2) * evidence.detected
     fading = (strength.square().sum(1) / strength.sum(1).square().clamp_min(1e-30)).mean()
     distinct = len(evidence.devices[evidence.detected].unique()) / evidence.detected.sum()
+    if not fading / (frames * distinct) < 1 / _FEWEST_CHANNELS:
+        return None
     share = (signal * powers / (signal * powers + thermal)).mean((0, 1, 2))
     chance = fading / (frames * distinct) + 2 / (frames * symbols * share.square())
     departure = torch.where(alive, (powers / fitted).log(), 0)
