@@ -24,7 +24,7 @@ def throughput() -> None:
     """On captures in double precision, as files from MATLAB and numpy are, with the check of fit and adapt=auto."""
     warnings.simplefilter("ignore", um.EstimationWarning)
     for label, changes in POINTS.items():
-        scenario, rounds = um.Scenario(**changes), 3 if changes else 9
+        scenario, rounds = um.Scenario(**changes), 2 if changes else 7
         capture = um.simulate(scenario, FRAMES, dtype=torch.complex128)
         jobs = {name: partial(um.estimate, capture, name) for name in (*NAMES, "hygamp")}
         jobs["floor"] = floor_job(um.Scenario(), FRAMES)
