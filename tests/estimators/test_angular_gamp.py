@@ -87,7 +87,7 @@ def test_the_papers_cell(changes, nmse_db):
         ({"array_rows": 4}, 3),
         ({"power_control": "none"}, 2),
         ({"pilots": "zadoff_chu"}, 3),
-        ({"snr_db": 40, "bits": None, "pilot_length": 10}, 3),
+        ({"snr_db": 40, "bits": None, "pilot_length": 10}, 1.5),
         ({"fine_antennas": 8, "bits": 1, "noise_spread_db": 4}, 3),
         ({"phase_error_deg": "random", "dead_antennas": 3, "dc_offset_db": -10, "receiver_known": True}, 3),
         ({"subcarriers": 24, "pilot_length": 2, "bits": 2}, 3),

@@ -15,7 +15,7 @@ from tests.helpers import ROOT, distance, small
 from unfolded_mm.evaluation.records import load_points
 from unfolded_mm.io.channels import ChannelFile
 from unfolded_mm.io.weights import load_weights, shipped_weights
-from unfolded_mm.simulation.ranges import SPANS, Ranges
+from unfolded_mm.simulation.ranges import SPANS
 
 RESULT = um.estimate(small(), "unfolded")
 VECTORS = small(40, activity=1.0, devices=5).H.mT.flatten(0, 1).numpy()
@@ -57,7 +57,7 @@ def test_shipped_weights_are_small_and_state_their_ranges(name):
     network, ranges = load_weights(shipped_weights(name))
     assert shipped_weights(name).stat().st_size < 10**6
     assert network.architecture.name == name
-    assert ranges == {key: getattr(Ranges(), key) for key in SPANS}
+    assert [ranges[key] for key in SPANS] == [(16, 512), (50, 5000), (8, 400), (0.002, 0.3), (-15, 30)]
 
 
 def test_bad_weights():

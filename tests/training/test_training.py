@@ -52,14 +52,14 @@ def same(first, second):
 @pytest.mark.parametrize("model", ["unfolded", "unfolded_plus"])
 def test_training_beats_the_initial_values_and_charts_it_beside_mm(model):
     report = train(
-        config(*SHORT, f"model={model}", "trainer.max_steps=80", "trainer.val_check_interval=40"), Path("run")
+        config(*SHORT, f"model={model}", "trainer.max_steps=120", "trainer.val_check_interval=60"), Path("run")
     )
     assert report["trained"]["nmse_db"] < report["initial"]["nmse_db"] - 0.1
     assert {path.name for path in Path("run/checkpoints").iterdir()} == {"best.ckpt", "last.ckpt"}
     learned, classic = (EventAccumulator(f"run/tensorboard/{name}").Reload() for name in (model, "mm"))
     for metric in ("loss", "nmse_db", "fnr", "fpr"):
         assert [[e.step for e in events.Scalars(f"1_validation/{metric}")] for events in (learned, classic)] == [
-            [0, 40, 80]
+            [0, 60, 120]
         ] * 2
     assert "4_log_epsilon/layer_04" in learned.Tags()["scalars"]
     assert learned.PluginTagToContent("hparams") and learned.Tags()["images"]
