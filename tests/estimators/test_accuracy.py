@@ -23,10 +23,8 @@ from unfolded_mm.simulation.seeds import generator
 def test_margins(changes, margins, mm_errors):
     captures = [um.simulate(um.Scenario(**changes), 4, seed) for seed in range(8)]
     oracle, mm, unfolded, plus = (
-        sum((um.score(model(capture), capture) for capture in captures), Score())
-        for model in (
-            um.build_estimator(name).requires_grad_(False) for name in ("oracle", "mm", "unfolded", "unfolded_plus")
-        )
+        sum((scored(capture, name) for capture in captures), Score())
+        for name in ("oracle", "mm", "unfolded", "unfolded_plus")
     )
     for result, margin in zip((mm, unfolded, plus), margins, strict=True):
         assert result.nmse_db < oracle.nmse_db - margin

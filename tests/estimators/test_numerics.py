@@ -89,6 +89,7 @@ def test_the_table_agrees_with_the_exact_likelihood(bits, snr_db):
 def test_shortcuts_lose_little_and_keep_frames_apart():
     capture = small(6, antennas=64, pilot_length=60, devices=100)
     fast, full = um.estimate(capture, tolerance=0.05), um.estimate(capture, shortcuts=False)
+    assert um.score(um.estimate(capture), capture).nmse_db < um.score(full, capture).nmse_db + 0.15
     assert not torch.equal(fast.channels, full.channels)
     assert um.score(fast, capture).nmse_db < um.score(full, capture).nmse_db + 0.3
     alone = torch.cat([um.estimate(capture.select(slice(f, f + 1)), tolerance=0.05).channels for f in range(6)])
