@@ -109,8 +109,8 @@ def described(gains: Tensor, array: tuple[int, int]) -> str:
 def _clears_angles(rows: Tensor, gains: Tensor, array: tuple[int, int]) -> bool:
     """Whether dividing by ``gains`` raises Whittle's likelihood of ``rows``, as it does if it clears empty angles."""
     grid = FourierGrid(array)
-    spectra = abs2(grid.analyse(torch.stack((rows, rows / gains)) * grid.taper(rows.real)))
-    plain, divided = (spectra + spectra.roll(1, -1) + spectra.roll(-1, -1) + 1e-12).log().mean((1, 2))
+    spectra = grid.spectrum(torch.stack((rows, rows / gains)) * grid.taper(rows.real))
+    plain, divided = (spectra + 1e-12).log().mean((1, 2))
     # Each gain is fitted to len(rows) entries, so chance alone gives about the inverse of that.
     return bool(plain - divided - abs2(gains).log().mean() > 1.5 / len(rows))
 

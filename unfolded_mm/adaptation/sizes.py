@@ -27,7 +27,7 @@ def resized(gains: Tensor, stated: Tensor, evidence: Evidence) -> Tensor | None:
         return None
     frames, _, symbols, _ = problem.observation.shape
     symbols = min(symbols, -(-_MOST_SAMPLES // frames))
-    signal = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)
+    signal = problem.signal_power
     thermal = problem.thermal if problem.cells is None else problem.cells.thermal
     powers = fitted = torch.where(alive, abs2(gains / stated), 1)
     for _ in range(_STEPS):

@@ -195,6 +195,11 @@ class Problem:
         thermal = thermal_noise(self.capture) if self.antennas is None else _typical(self.antennas.thermal, MOST_WEIGHT)
         return _column((thermal / self.noise_var).to(self.observation))
 
+    @property
+    def signal_power(self) -> Tensor:
+        """What the devices add to ``input_power``, and at least 1% of it, [F, 1, 1, 1]."""
+        return (self.input_power - self.thermal).maximum(0.01 * self.input_power)
+
     def weighted(self, residual: Tensor) -> Tensor:
         """``residual`` [F, 2, T, M] scaled so that its energy is the weighted one."""
         return residual if self.weights is None else residual * self.weights.sqrt()

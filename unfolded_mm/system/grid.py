@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_choice, check_number
 from unfolded_mm.limits import check_bytes
-from unfolded_mm.system.planes import to_complex, to_planes
+from unfolded_mm.system.planes import abs2, to_complex, to_planes
 
 
 class Grid(ABC):
@@ -47,6 +47,11 @@ class Grid(ABC):
             window = torch.sin((torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) * (math.pi / size))
             taper = torch.kron(taper, window * 2**0.5)
         return taper
+
+    def spectrum(self, antenna: Tensor) -> Tensor:
+        """The power of complex [..., M] at each angle and its two neighbours together, [..., G]."""
+        powers = abs2(self.analyse(antenna))
+        return powers + powers.roll(1, -1) + powers.roll(-1, -1)
 
     def to_antennas(self, planes: Tensor) -> Tensor:
         return to_planes(self.synthesise(to_complex(planes)))

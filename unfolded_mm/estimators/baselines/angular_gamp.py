@@ -84,7 +84,7 @@ class AngularGAMP(Estimator):
         devices, learned = WorkingSet(problem, data), prior.start()
         x = centre = change = result = problem.zeros()
         # The gain control's reading says how much power this frame holds, which the activity ratio does not.
-        signal = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)
+        signal = problem.signal_power
         variance = learned.power * signal * problem.observation.shape[2] / problem.snr.sum(2, keepdim=True)
         score, spread = data.operator.apply(x), data.operator.slot_sums(variance)
         observation, noise = _through_adcs(problem, score, spread.mean(3, keepdim=True))

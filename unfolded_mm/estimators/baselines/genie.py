@@ -61,7 +61,7 @@ class Genie(Estimator):
         gram, entries = pilots.mH @ pilots, len(pilots) * problem.capture.antennas
         weights = factors.new_zeros(strengths.shape)
         cavity = observation = pilots.new_zeros(1, len(pilots), problem.capture.antennas)
-        noise = spread = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)[:, 0]
+        noise = spread = problem.signal_power[:, 0]
         for index in range(1 if problem.cells is None else self.iterations):
             if index and problem.cells is not None:
                 renewed, variance = problem.cells.linearise(to_planes(cavity), spread[:, None])

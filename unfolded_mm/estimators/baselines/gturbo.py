@@ -32,7 +32,7 @@ class GTurbo(Iterative):
         variance = problem.capture.activity_ratio * prior
         mean = pilots.new_zeros(*prior.shape[:2], problem.capture.antennas)
         cavity = observation = pilots @ mean
-        spread = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)[:, 0]
+        spread = problem.signal_power[:, 0]
         noise = spread
         for index in range(self.iterations):
             renewal = self.renewal if index else 1.0

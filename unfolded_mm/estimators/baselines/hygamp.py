@@ -26,7 +26,7 @@ class HyGAMP(Iterative):
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         pilots, prior = problem.pilots, problem.snr[:, 0]
         # The gain control's reading says how much power this frame holds, which the activity ratio does not.
-        signal = (problem.input_power - problem.thermal).maximum(0.01 * problem.input_power)[:, 0]
+        signal = problem.signal_power[:, 0]
         variance = prior * signal * problem.observation.shape[2] / prior.sum(1, keepdim=True)
         x = centre = move = problem.capture.R.new_zeros(*prior.shape[:2], problem.capture.antennas)
         score = pilots.send(x)
@@ -41,7 +41,8 @@ class HyGAMP(Iterative):
             new_x, variance, llr = entry_posterior(
                 centre + noise * pilots.match(score), noise, prior, problem.log_odds, pilots.modes
             )
-            pace, move, x = _paced(pace, move, new_x - x), new_x - x, new_x
+            before, move, x = move, new_x - x, new_x
+            pace = _paced(pace, before, move)
             yield x, llr
 
 

@@ -48,9 +48,16 @@ class Architecture:
         check_integer("layers", self.layers, 1, 1000)
         check_integer("width", self.width, 0, 1024)
         check_integer("denoiser", self.denoiser, 0, 256)
-        for name in ("per_device", "prune", "momentum", "coupling", "exact_likelihood", "message_passing"):
+        for name in (
+            "per_device",
+            "prune",
+            "momentum",
+            "coupling",
+            "exact_likelihood",
+            "message_passing",
+            "direct_wave",
+        ):
             check_flag(name, getattr(self, name))
-        check_flag("direct_wave", self.direct_wave)
         check_grid("dft", self.oversampling)
         object.__setattr__(self, "tied", check_groups("tied", self.tied))
         if self.denoiser and not self.message_passing:

@@ -1,6 +1,6 @@
 """The direct wave of a device near a long array. Its front is curved, so it spreads over many angles of the grid.
 
-Four numbers describe it. It is fitted to u and passed whole, and the prior shrinks only the rest.
+A few numbers describe it. It is fitted to u and passed whole, and the prior shrinks only the rest.
 """
 
 import math
@@ -12,9 +12,9 @@ from torch import Tensor
 from unfolded_mm.estimators.prior import Shrinkage
 from unfolded_mm.estimators.unfolded.denoiser import PosteriorPrior, posterior
 from unfolded_mm.system.grid import Grid
-from unfolded_mm.system.planes import abs2, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, take_rows, to_complex, to_planes
 
-# Earlier layers leave too much interference. A shorter array sees no curve worth four numbers.
+# Earlier layers leave too much interference. A shorter array sees no curve worth fitting.
 FIRST_WAVE_LAYER, _FEWEST_ANTENNAS = 2, 48
 # The wave's amplitude and phase along the array are a polynomial with this many terms.
 _TERMS = 5
@@ -34,7 +34,7 @@ def near_frames(x: Tensor, llr: Tensor, grid: Grid) -> Tensor | None:
     if x.is_meta or len(grid.array) > 1 or grid.array[0] < _FEWEST_ANTENNAS:
         return None
     llr, rows = llr[:, 0, :, 0].topk(min(_SAMPLED, llr.shape[2]))
-    sample = to_complex(x.gather(2, rows[:, None, :, None].expand(-1, 2, -1, x.shape[-1])))
+    sample = to_complex(take_rows(x, rows))
     _, share, gain = strongest_chirp(grid.synthesise(sample))
     curved = ((share > _CLEAR_SHARE) & (gain > _CLEARLY_BETTER) & (llr > 0)).sum(1)
     near = 3 * curved >= (llr > 0).sum(1).clamp_min(1)

@@ -26,7 +26,6 @@ def flat_frames(capture: Capture, estimate: Estimate) -> Tensor:
     rows = estimate.channels.mT[estimate.active] * torch.where(gains == 0, 0, gains.reciprocal()).to(capture.R)
     flatness = torch.zeros_like(estimate.llr)
     if len(rows):
-        spectra = abs2(FourierGrid(capture.array).analyse(rows))
-        spectra = spectra + spectra.roll(1, -1) + spectra.roll(-1, -1) + 1e-20
+        spectra = FourierGrid(capture.array).spectrum(rows) + 1e-20
         flatness[estimate.active] = (spectra.log().mean(-1).exp() / spectra.mean(-1)).to(flatness)
     return flatness.sum(1) > _FLAT * estimate.active.sum(1)
