@@ -16,7 +16,7 @@ from unfolded_mm.errors import EstimationWarning, InputError, check_flag
 from unfolded_mm.estimators.base import Estimate, full_precision
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.mm_paper import PaperMM
-from unfolded_mm.estimators.precision import in_precision, working_dtype
+from unfolded_mm.estimators.precision import in_precision, is_ours, working_dtype
 from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.io.results import load_estimate
 from unfolded_mm.registry import ESTIMATORS, build_estimator, default_name
@@ -78,7 +78,9 @@ def estimate(
     kinds = kinds_of(adapt, capture.band is not None)
 
     capture, dtype = visible_to(estimator, capture), capture.R.dtype
-    with torch.no_grad(), full_precision(capture.R.device if device is None else checked_device(device)):
+    # Inference mode saves a fifth of a single frame's time, but a user's estimator may need autograd inside.
+    mode = torch.inference_mode() if is_ours(estimator) and not capture.R.is_meta else torch.no_grad()
+    with mode, full_precision(capture.R.device if device is None else checked_device(device)):
         reused = {} if receiver is None else receiver_of(receiver, capture)
         capture = capture.updated(**reused).to(device, working_dtype(precision, capture, estimator))
         guessed, capture = capture.guessed, calibrate(capture)

@@ -32,6 +32,7 @@ def _trained(
     compile: bool = False,
     shortcuts: bool | None = None,
     tolerance: float | None = None,
+    fused: bool = True,
 ) -> Guarded:
     check_flag("compile", compile)
     path = shipped_weights(name) if weights is None else Path(str(weights))
@@ -44,7 +45,7 @@ def _trained(
         message = f"{weights} holds an {network.architecture.name} model, which is used in place of {name}"
         warnings.warn(message, EstimationWarning, stacklevel=2)
     network.layer.compiled = compile
-    return Guarded(network, ranges, shortcuts, TOLERANCE if tolerance is None else tolerance)
+    return Guarded(network, ranges, shortcuts, TOLERANCE if tolerance is None else tolerance, fused)
 
 
 ESTIMATORS: dict[str, Callable[..., nn.Module]] = {

@@ -54,7 +54,10 @@ class Findings:
             self._arrays[name] = values
             return
         if name not in self._arrays:
-            self._arrays[name] = values.new_zeros(self._capture.frames, *values.shape[1:])
+            # In the block's own order in memory, so that nothing is transposed.
+            axes = sorted(range(1, values.ndim), key=values.stride, reverse=True)
+            whole = values.new_zeros(self._capture.frames, *(values.shape[axis] for axis in axes))
+            self._arrays[name] = whole.movedim(list(range(1, values.ndim)), axes)
         self._arrays[name][frames] = values
 
     def _in_words(self, result: Estimate) -> list[str]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.adaptation.patterns import MOST_ROWS, irregular, leading, parallel, scrambled
+from unfolded_mm.adaptation.patterns import MOST_ROWS, irregular, irregular_or_scrambled, leading, parallel, scrambled
 from unfolded_mm.adaptation.sizes import resized
 from unfolded_mm.adaptation.windows import Windows, window_index
 from unfolded_mm.system.grid import FourierGrid
@@ -30,7 +30,7 @@ _BRIDGED, _ALIGNED = 4, 0.7
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
-    return irregular(evidence) or scrambled(evidence)
+    return irregular_or_scrambled(evidence)
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:

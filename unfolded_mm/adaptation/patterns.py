@@ -20,6 +20,11 @@ _APART = 0.7
 _PARALLEL, _FEWEST_PARALLEL = 0.55, 8
 
 
+def irregular_or_scrambled(evidence: Evidence) -> bool:
+    rows = _independent_rows(evidence)
+    return _irregular(evidence, *rows) or _scrambled(evidence, *rows)
+
+
 def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
     """On a perfect array the step in power to the next antenna, and the bend in phase over three, have the same mean
     everywhere. This asks whether their departures from it are alike from device to device.
@@ -28,8 +33,10 @@ def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
         among: bool [M], the antennas to look at.
     """
     rows, pairs, leak = _independent_rows(evidence)
-    if among is not None:
-        rows = rows.masked_fill(~among, torch.nan)
+    return _irregular(evidence, rows if among is None else rows.masked_fill(~among, torch.nan), pairs, leak)
+
+
+def _irregular(evidence: Evidence, rows: Tensor, pairs: Tensor, leak: float) -> bool:
     for lines in _lines(rows, evidence) if pairs.any() else ():
         power = abs2(lines)
         level = power[..., 1:] + power[..., :-1] + 1e-20
@@ -48,7 +55,10 @@ def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
 
 def scrambled(evidence: Evidence) -> bool:
     """Whether the phases are as good as random. That shows in far noisier rows than small errors do."""
-    rows, pairs, leak = _independent_rows(evidence)
+    return _scrambled(evidence, *_independent_rows(evidence))
+
+
+def _scrambled(evidence: Evidence, rows: Tensor, pairs: Tensor, leak: float) -> bool:
     for lines in _lines(rows, evidence) if pairs.any() else ():
         turns = torch.sgn(lines[..., 1:] * lines[..., :-1].conj()).flatten(1)
         pattern, (count, places) = leading(turns), turns.shape
@@ -68,9 +78,11 @@ def parallel(rows: Tensor) -> bool:
 
 def leading(matrix: Tensor) -> Tensor:
     """The unit row vector that the rows of ``matrix`` have most in common, by the power method."""
-    vector = matrix[0] + matrix.mean(0)
-    for _ in range(12):
-        vector = normalize((matrix @ vector.conj()).conj() @ matrix, dim=0, eps=1e-30)
+    vector, adjoint = matrix[0] + matrix.mean(0), matrix.mH.resolve_conj() / abs2(matrix).sum().clamp_min(1e-30)
+    for _ in range(3):
+        for _ in range(4):
+            vector = vector @ adjoint @ matrix
+        vector = normalize(vector, dim=0, eps=1e-30)
     return vector
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +17,12 @@ from unfolded_mm.system.planes import power, row_energy
 # stops changing.
 JUDGED, _NOISE_TRUE, SETTLED = 0.5, 0.65, 0.8
 # The rest were fitted once, by a search over random operating points. Pairs go from JUDGED to SETTLED.
-_A, _A_FADE = 0.3, 0.12  # a, and the SNR below which it grows, so that a weak device cannot fit noise peaks
-_B = 0.25  # in units of v_n
-_B_OWN = (0.5, 0.003)  # the share of a device's own mean power that is added to b
-_EPSILON = (0.06, 0.3)  # in units of v_n
+A, A_FADE = 0.3, 0.12  # a, and the SNR below which it grows, so that a weak device cannot fit noise peaks
+B = 0.25  # in units of v_n
+B_OWN = (0.5, 0.003)  # the share of a device's own mean power that is added to b
+EPSILON = (0.06, 0.3)  # in units of v_n
 _INFLATION = 12.0
-_LEAST_LEVEL = 0.004
+LEAST_LEVEL, LEAST_SNR = 0.004, 1e-4
 # Below this matched-filter SNR, a device's x is too small to judge it by.
 WEAK = 2.0
 # Among weak devices a miss counts as this many false alarms, as it does in the learned estimators' loss.
@@ -32,7 +33,7 @@ class InflatedTerm(BussgangTerm):
     """Bussgang's likelihood, with its noise raised by the residual's excess over it."""
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+        super().__init__(problem, from_zero=True)
         self._antennas, self._modes = problem.capture.antennas, problem.pilots.modes
         # The inflation's cap. With OFDM it is each mode's own first measurement, as some may see far more than others.
         self._power = problem.input_power.clamp_min(1) if self._modes == 1 else None
@@ -86,12 +87,12 @@ class AnnealedPrior:
         return prior.shrinkage_given(llr, y, step * noise)
 
     def _prior(self, y: Tensor, noise: Tensor) -> HierarchicalPrior:
-        ramp, snr = self.ramp, (self.snr / noise).clamp_min(1e-4)
+        ramp, snr = self.ramp, (self.snr / noise).clamp_min(LEAST_SNR)
         # At very high SNR, silent devices are still far above the noise when they are first judged.
-        level = noise + _LEAST_LEVEL * (1 - ramp) * self.snr if self.judged else noise
-        b = _B * level + _between(_B_OWN, ramp) / y.shape[-1] * self.pooling.shared_out(row_energy(y))
-        epsilon = _between(_EPSILON, ramp) * level * (snr / (snr + 1)).square()
-        a, pooling = _A + _A_FADE / snr, self.pooling
+        level = noise + LEAST_LEVEL * (1 - ramp) * self.snr if self.judged else noise
+        b = B * level + between(B_OWN, ramp) / y.shape[-1] * self.pooling.shared_out(row_energy(y))
+        epsilon = between(EPSILON, ramp) * level * (snr / (snr + 1)).square()
+        a, pooling = A + A_FADE / snr, self.pooling
         return HierarchicalPrior(epsilon, a, b, self.log_odds, coupling=pooling.with_shared_angles, pooling=pooling)
 
     def _weak_llr(self, y: Tensor, descent: Tensor, weak: Tensor) -> Tensor:
@@ -115,5 +116,5 @@ def ramp_at(progress: float, like: Tensor) -> Tensor:
     return like.new_full((), min(max((progress - JUDGED) / (SETTLED - JUDGED), 0.0), 1.0))
 
 
-def _between(ends: tuple[float, float], ramp: Tensor) -> Tensor:
+def between(ends: tuple[float, float], ramp: Any) -> Any:
     return ends[0] * (ends[1] / ends[0]) ** ramp

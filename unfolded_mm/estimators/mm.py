@@ -9,10 +9,13 @@ from torch import Tensor
 from unfolded_mm.errors import check_flag, check_integer, check_number
 from unfolded_mm.estimators.annealing import JUDGED, SETTLED, WEAK, AnnealedPrior, InflatedTerm, ramp_at
 from unfolded_mm.estimators.classic import ClassicMM, all_stopped
+from unfolded_mm.estimators.fused.annealing import FusedAnnealedPrior
 from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.operator import Pilots
 
 # The shares of the run at which the majoriser is tightened to the devices that are left.
 _TIGHTENED = (0.6, 0.75)
@@ -33,6 +36,7 @@ class MM(ClassicMM):
         iterations: the length of the schedule. The default grows with sqrt(lambda_max), and is 48 for the paper.
         momentum: the most extrapolation that is used.
         prune: whether to do step 5.
+        fused: use the compiled kernels where they apply. They change the result by rounding alone.
     """
 
     centroids = True
@@ -48,13 +52,19 @@ class MM(ClassicMM):
         grid: str = "dft",
         oversampling: float = 1.0,
         compile: bool = False,
+        fused: bool = True,
     ) -> None:
         super().__init__(tolerance, covariance, grid, oversampling, compile)
         if iterations is not None:
             check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         check_number("momentum", momentum, 0, 0.999)
         check_flag("prune", prune)
-        self.iterations, self.momentum, self.prune = iterations, momentum, prune
+        check_flag("fused", fused)
+        self.iterations, self.momentum, self.prune, self.fused = iterations, momentum, prune, fused
+
+    def problem(self, capture: Capture, pilots: Pilots) -> Problem:
+        problem = super().problem(capture, pilots)
+        return problem.with_kernels() if self.fused and not self.layer.compiled else problem
 
     def iterates(self, problem: Problem) -> Iterator[Iterate]:
         data = InflatedTerm(problem)
@@ -65,19 +75,21 @@ class MM(ClassicMM):
         x = previous = problem.zeros()
         snr, stopped = problem.snr, x.new_zeros(len(x), dtype=torch.bool)
         any_weak = snr.is_meta or bool((Pooling(problem.pilots.modes).largest(snr) < WEAK).any())
+        annealed = FusedAnnealedPrior if problem.fused and problem.pilots.modes == 1 else AnnealedPrior
+        step = 1 / (curvature[:, None, None, None] * data.stiffness)
 
         for index in range(iterations):
             progress = index / iterations if index + 1 < iterations else 1.0
             if index in tightened:
                 curvature = curvature.minimum(data.operator.curvature_bound(devices.alive))
+                step = 1 / (curvature[:, None, None, None] * data.stiffness)
             data.prepare(progress, devices.alive)
             y = x.lerp(previous, -min(self.momentum, index / (index + 3)))
             pooling = Pooling.of(snr, problem.pilots.modes)
             weak = devices.alive & (pooling.largest(snr) < WEAK) if any_weak else None
-            prior = AnnealedPrior(
-                progress >= JUDGED, ramp_at(progress, x), snr, problem.log_odds, weak, problem.grid.norm, pooling
-            )
-            update, shrinkage = self.layer(y, data, prior, 1 / (curvature[:, None, None, None] * data.stiffness))
+            judged, ramp = progress >= JUDGED, ramp_at(progress, x)
+            prior = annealed(judged, ramp, snr, problem.log_odds, weak, problem.grid.norm, pooling)
+            update, shrinkage = self.layer(y, data, prior, step)
             devices.record(shrinkage.llr, ~stopped[:, None])
             if progress >= SETTLED:
                 update, stopped = self.stop(x, devices.mask(update), stopped, snr)

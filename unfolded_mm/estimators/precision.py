@@ -10,6 +10,7 @@ from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.mm_paper import PaperMM
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.planes import abs2
 
 # Single precision has 140 dB. It is used for an input up to 60 dB above the noise, and for powers within _RANGE of 1.
 _MOST_SNR, _RANGE = 1e6, 1e24
@@ -21,22 +22,34 @@ def working_dtype(precision: str, capture: Capture, estimator: nn.Module) -> tor
         return torch.complex64 if precision == "single" else torch.complex128
     # The paper's algorithm, a bare stack and the references are there to be checked against formulas.
     exact = isinstance(estimator, PaperMM | UnfoldedMM) or bool(getattr(estimator, "needs", None))
-    ours = type(estimator).__module__.startswith("unfolded_mm.") and not exact
-    return torch.complex64 if ours and not capture.R.is_meta and _fits_single(capture) else capture.R.dtype
+    single = is_ours(estimator) and not exact and not capture.R.is_meta and _fits_single(capture)
+    return torch.complex64 if single else capture.R.dtype
+
+
+def is_ours(estimator: nn.Module) -> bool:
+    return type(estimator).__module__.startswith("unfolded_mm.")
 
 
 def in_precision(result: Estimate, dtype: torch.dtype) -> Estimate:
-    """``result`` with its numbers in the precision of the complex ``dtype``."""
-    arrays = {f.name: value for f in fields(result) if isinstance(value := getattr(result, f.name), Tensor)}
+    """``result`` as ordinary tensors, with its numbers in the precision of the complex ``dtype``."""
+    arrays = {f.name: _ordinary(value) for f in fields(result) if isinstance(value := getattr(result, f.name), Tensor)}
     complexes = {name: value.to(dtype) for name, value in arrays.items() if value.is_complex()}
     reals = {name: value.to(dtype.to_real()) for name, value in arrays.items() if value.is_floating_point()}
-    return replace(result, **complexes, **reals)  # type: ignore[arg-type]
+    return replace(result, **(arrays | complexes | reals))  # type: ignore[arg-type]
+
+
+def _ordinary(values: Tensor) -> Tensor:
+    """What ``torch.inference_mode`` made can be neither changed nor used by autograd. Its memory can."""
+    if not values.is_inference():
+        return values
+    values = values.resolve_conj().resolve_neg()
+    return values.new_empty(0).set_(values.untyped_storage(), values.storage_offset(), values.shape, values.stride())
 
 
 def _fits_single(capture: Capture) -> bool:
     if capture.R.dtype == torch.complex64:
         return True
-    powers = torch.cat((capture.input_power, capture.g.amax().view(1), capture.D.abs().amax().square().view(1)))
+    powers = torch.cat((capture.input_power, capture.g.amax().view(1), abs2(capture.D).amax().view(1)))
     # Up to 8 bits, the ADC's own noise is within the limit.
     coarse = capture.levels is not None and capture.levels.shape[1] <= 256 and capture.unquantised is None
     quiet = coarse or bool((capture.input_power < _MOST_SNR * capture.noise_var).all())

@@ -12,7 +12,7 @@ from unfolded_mm.estimators.pooling import NARROWBAND, Pooling
 from unfolded_mm.system.planes import power
 
 # The sigmoid is 0 or 1 to working precision well before this, and further out it gives denormals, which are slow.
-_SURE = 50.0
+SURE = 50.0
 
 
 class Shrinkage(NamedTuple):
@@ -78,10 +78,10 @@ class HierarchicalPrior:
     def all_active(self, y: Tensor, variance: Tensor) -> Shrinkage:
         """The same with every lambda_1 held at 1."""
         shifted = self._coupled(power(y)).add_(self.b)
-        return Shrinkage(shifted / (shifted + variance * (1 + self.a)), torch.full_like(shifted[..., :1], _SURE))
+        return Shrinkage(shifted / (shifted + variance * (1 + self.a)), torch.full_like(shifted[..., :1], SURE))
 
     def _weigh(self, shifted: Tensor, llr: Tensor, variance: Tensor) -> Shrinkage:
-        sure = llr.clamp(-_SURE, _SURE)
+        sure = llr.clamp(-SURE, SURE)
         silent = variance * torch.sigmoid(-sure) / self.epsilon
         active = variance * torch.sigmoid(sure) * (1 + self.a)
         return Shrinkage(torch.addcdiv(1 + silent, active, shifted).reciprocal_(), llr)

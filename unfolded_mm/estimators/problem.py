@@ -17,6 +17,9 @@ from torch import Tensor
 
 from unfolded_mm.errors import EstimationWarning, InputError
 from unfolded_mm.estimators.base import Estimate, pilots_of
+from unfolded_mm.estimators.fused.grid import FusedGrid
+from unfolded_mm.estimators.fused.launch import can_fuse
+from unfolded_mm.estimators.fused.likelihood import FusedCells
 from unfolded_mm.limits import check_bytes
 from unfolded_mm.system.antennas import OUTER_CELL, Antennas
 from unfolded_mm.system.bussgang import bussgang, distortion_covariance, with_centroids
@@ -26,7 +29,6 @@ from unfolded_mm.system.likelihood import Cells
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import take_rows, to_complex, to_planes
 from unfolded_mm.system.quantiser import look_up
-from unfolded_mm.system.tabulated import BINS, TabulatedCells
 
 # Thermal noise is taken to be at least this share of the input power, so that a noise_var of 0 can be used.
 _LEAST_NOISE = 1e-10
@@ -46,7 +48,7 @@ class Problem:
         antennas: what differs between antennas, if anything. Z then has their offsets and gains taken out.
         precision: then the inverse of each antenna's noise, about 1 on average, [F, 1, 1, M].
         weights: that with a cap, and a mean of 1: how much each antenna's squared residual counts.
-        tabulated: whether the exact likelihood may be read from a table, where that is faster.
+        fused: whether the element-wise work goes to the kernels of ``estimators.fused``.
     """
 
     capture: Capture
@@ -58,7 +60,7 @@ class Problem:
     antennas: Antennas | None = None
     precision: Tensor | None = None
     weights: Tensor | None = None
-    tabulated: bool = False
+    fused: bool = False
 
     @classmethod
     def of(
@@ -165,6 +167,12 @@ class Problem:
             capture, Pilots(symbols, capture.g), grid, to_planes(observation), torch.ones_like(capture.noise_var)
         )
 
+    def with_kernels(self) -> "Problem":
+        """The same problem, ``fused`` if it can be."""
+        if not (isinstance(self.grid, FourierGrid) and can_fuse(self.observation)):
+            return self
+        return replace(self, grid=FusedGrid(self.grid), fused=True)
+
     def select(self, frames: Tensor) -> "Problem":
         """What ``estimate`` needs for some of the frames."""
         capture, pilots = self.capture.select(frames), self.pilots.select(frames)
@@ -214,6 +222,7 @@ class Problem:
     @cached_property
     def cells(self) -> Cells | None:
         """What the exact likelihood needs, or None if it is the linear model with equal noise."""
+        cells = FusedCells if self.fused else Cells
         if self.antennas is not None:
             unit = _column(self.noise_var.rsqrt())
             centre, half_width = (
@@ -227,17 +236,14 @@ class Problem:
                 and self.capture.levels.shape[1] == 2
             ):
                 sign_power = self.input_power
-            return Cells(centre, half_width, thermal, sign_power, self.antennas.phase)
+            return cells(centre, half_width, thermal, sign_power, self.antennas.phase)
         if self.capture.thresholds is None or self.capture.cells is None:
             return None
         edges, index = self._edges, self.capture.cells.long()
         centre = look_up(((edges[:, 1:] + edges[:, :-1]) / 2).to(self.observation), index)
         half_width = look_up((edges.diff(dim=1) / 2).to(self.observation), index)
         sign_power = self.input_power * _column(edges[:, 1] == 0) if edges.shape[1] == 3 else None
-        cells = Cells(centre, half_width, self.thermal, sign_power)
-        if self.tabulated and self._peak == 1 and 2 * BINS * edges.shape[1] < centre[0].numel():
-            return TabulatedCells(cells, edges.detach().to(centre), index)
-        return cells
+        return cells(centre, half_width, self.thermal, sign_power)
 
     @property
     def _peak(self) -> int:

@@ -57,7 +57,8 @@ class WorkingSet:
 
     def record(self, llr: Tensor, frames: Tensor | bool = True) -> None:
         """Note the log ratios [F, 1, K, 1] of the devices in play, in the ``frames`` [F, 1] that are marked."""
-        llr, alive = llr[:, 0, :, 0], self.alive[:, 0, :, 0] & frames
+        llr, alive = llr.flatten(1), self.alive.flatten(1)
+        alive = alive if frames is True else alive & frames
         if self._devices is None:
             self._llr = torch.where(alive, llr, self._llr)
         else:
@@ -68,8 +69,8 @@ class WorkingSet:
         if silent.is_meta:  # shapes cannot depend on values that do not exist
             return per_device
         self.alive = self.alive & ~silent
-        counts = self.alive.sum(2)
-        fewest, needed = int(counts.min()), max(int(counts.max()), self._problem.pilots.modes)
+        counts = self.alive.sum((1, 2, 3)).tolist()
+        fewest, needed = min(counts), max(*counts, self._problem.pilots.modes)
         if needed <= (1 - _WORTH_MOVING) * self.alive.shape[2]:
             rows = self.alive[:, 0, :, 0].argsort(dim=1, descending=True, stable=True)[:, :needed]
             self._devices = rows if self._devices is None else self._devices.gather(1, rows)

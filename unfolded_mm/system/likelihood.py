@@ -10,12 +10,14 @@ from torch import Tensor
 from unfolded_mm.system.planes import energy, rotated
 
 # Beyond this many standard deviations from a cell, the tail is continued by its asymptote.
-# Together with _WIDE it keeps erfc and exp clear of float32's denormals, which are slow.
-_FAR = 8.0 / math.sqrt(2)
-_WIDE = 11.0 / math.sqrt(2)
-_NARROW = 1e-3
+# Together with WIDE it keeps erfc and exp clear of float32's denormals, which are slow.
+FAR = 8.0 / math.sqrt(2)
+WIDE = 11.0 / math.sqrt(2)
+NARROW = 1e-3
 # No antenna counts for more than _MOST_LOCAL times the mean, and no run of this many for that times the typical one.
 _RUN, _MOST_LOCAL = 9, 2.0
+# The range of the factor that pins a 1-bit prediction to its power, and the least information times the variance.
+PINNED, LEAST_INFORMATION = (0.7, 1.2), 1e-4
 
 
 def truncated_gaussian(offset: Tensor, half_width: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,10 +35,10 @@ def truncated_gaussian(offset: Tensor, half_width: Tensor, variance: Tensor) -> 
     scale = variance.rsqrt()
     # The cell is mirrored to the upper side, where erfc keeps its relative precision.
     side = offset.detach().sign().add_(0.5).sign_()  # never 0, which would cut the gradient
-    half = (half_width * scale).clamp_min_(_NARROW)
+    half = (half_width * scale).clamp_min_(NARROW)
     gap = (offset * side).mul_(scale).sub_(half)
-    held = gap.clamp_max(_FAR)
-    near, distant = held.clamp_min(-_WIDE), torch.add(held, half, alpha=2).clamp_max_(_WIDE)
+    held = gap.clamp_max(FAR)
+    near, distant = held.clamp_min(-WIDE), torch.add(held, half, alpha=2).clamp_max_(WIDE)
     norm = torch.erfc(near).sub_(torch.erfc(distant)).reciprocal_()
     log_peak = offset.new_full((), -0.5 * math.log(math.pi))
     at_near, at_distant = (torch.addcmul(log_peak, edge, edge, value=-1).exp_() * norm for edge in (near, distant))
@@ -64,9 +66,12 @@ class Cells:
     def derivatives(self, prediction: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         """``truncated_gaussian`` for an ADC input that is CN(``prediction``, ``spread``), but for ``phase``."""
         if self.phase is None:
-            return truncated_gaussian(self.centre - prediction, self.half_width, spread)
-        score, information = truncated_gaussian(self.centre - rotated(prediction, self.phase), self.half_width, spread)
+            return self._truncated(prediction, spread)
+        score, information = self._truncated(rotated(prediction, self.phase), spread)
         return rotated(score, self.phase.conj()), information
+
+    def _truncated(self, prediction: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        return truncated_gaussian(self.centre - prediction, self.half_width, spread)
 
     def linearise(
         self, prediction: Tensor, variance: Tensor, pooled: Callable[[Tensor], Tensor] | None = None
@@ -88,7 +93,7 @@ class Cells:
         if self.sign_power is not None:
             # Signs cannot stop the prediction's scale from drifting, so the known power has to.
             wanted = (self.sign_power - spread.mean(2, keepdim=True)).clamp_min(0) + 1e-6
-            pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(0.7, 1.2)
+            pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(*PINNED)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
         score, information = self.derivatives(prediction, variance + self.thermal)
@@ -101,7 +106,7 @@ class Cells:
             information, shown = information.mean((1, 2, 3), keepdim=True), _mean_power(score)
         else:
             information, shown = (pooled(part.mean(3, keepdim=True)) for part in (information, 2 * score.square()))
-        noise = information.maximum(shown).maximum(1e-4 / spread).reciprocal()
+        noise = information.maximum(shown).maximum(LEAST_INFORMATION / spread).reciprocal()
         return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
 
 

@@ -9,6 +9,9 @@ from torch import Tensor
 from unfolded_mm.system.planes import abs2, take_rows
 from unfolded_mm.system.slots import Samples
 
+# Gauss's three real products pay for their extra sums once T K / (T + K) reaches this.
+_GAUSS_SIZE = 56
+
 
 class Operator(ABC):
     """Multiplication of planes by a matrix A with unit columns, from the K rows of x to the slots of the data.
@@ -84,9 +87,14 @@ class PilotOperator(Operator):
         return self.rows.shape[3] // 2
 
     def apply(self, x: Tensor) -> Tensor:
+        if self._gauss is not None:
+            return _three_products(*self._gauss.mT, x)
         return multiply(self.rows.flatten(1, 2).mT, x)
 
     def adjoint(self, residual: Tensor) -> Tensor:
+        if self._gauss is not None:
+            imag, difference, total = self._gauss
+            return _three_products(imag, total, difference, residual, -1)
         return multiply(self.rows.flatten(1, 2), residual)
 
     def gram(self) -> Tensor:
@@ -106,6 +114,22 @@ class PilotOperator(Operator):
 
     def restrict(self, devices: Tensor) -> "PilotOperator":
         return PilotOperator(take_rows(self.rows, devices))
+
+    @cached_property
+    def _gauss(self) -> Tensor | None:
+        """The transposes of Im A, Re A - Im A and Re A + Im A, [3, F or 1, K, T], if A is large enough."""
+        if self.devices * self.symbols < _GAUSS_SIZE * (self.devices + self.symbols):
+            return None
+        real, imag = self.rows[:, 0].chunk(2, dim=2)
+        return torch.stack((imag, real - imag, real + imag))
+
+
+def _three_products(imag: Tensor, difference: Tensor, total: Tensor, planes: Tensor, sign: int = 1) -> Tensor:
+    """(R + j I)(a + j b) = I (a - b) (1 + j) + (R - I) a + j (R + I) b, where I = ``sign`` ``imag``."""
+    a, b = planes.unbind(1)
+    imag, difference, total = (matrix.expand(len(planes), -1, -1) for matrix in (imag, difference, total))
+    shared = torch.bmm(imag, a - b if sign > 0 else b - a)
+    return torch.stack((torch.baddbmm(shared, difference, a), shared.baddbmm_(total, b)), dim=1)
 
 
 def multiply(matrix: Tensor, planes: Tensor) -> Tensor:
@@ -132,10 +156,10 @@ class Pilots:
 
     def __init__(self, symbols: Tensor, gains: Tensor) -> None:
         """From ``symbols`` [F or 1, T, N], the transpose of D, and ``gains`` [N] or [F, N]."""
-        norms = torch.linalg.vector_norm(symbols, dim=1).double()
-        self.energy = norms.square() * gains
+        squares = abs2(symbols).sum(1).double()
+        self.energy = squares * gains
         heard = self.energy > 0
-        self.matrix = symbols * (heard / torch.where(heard, norms, 1)).to(symbols.real.dtype)[:, None]
+        self.matrix = symbols * (heard * torch.where(heard, squares, 1).rsqrt()).to(symbols.dtype)[:, None]
 
     def select(self, frames: slice | Tensor) -> "Pilots":
         """Those of some frames. Pilots that all frames share keep what they have cached."""

@@ -12,6 +12,7 @@ from unfolded_mm.estimators.pooling import NARROWBAND, Pooling
 from unfolded_mm.estimators.prior import Shrinkage
 from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.linear import Linear
+from unfolded_mm.estimators.unfolded.schedule import Values
 from unfolded_mm.system.grid import Grid
 from unfolded_mm.system.planes import abs2, power, to_complex
 
@@ -19,17 +20,17 @@ KERNEL_WIDTHS: tuple[float, ...] = (2.5, 7.0, 2.0, 12.0)
 # The network on each entry joins in from this layer on. By then most devices are ruled out, so it costs little.
 FIRST_FINE_LAYER = 2
 # An entry this far above the noise passes whole. The cap keeps its rounding error out of its neighbours.
-_STRONG = 1e4
+STRONG = 1e4
 # The networks cannot overturn strong evidence, whatever they make of input unlike their training.
-_MOST_CORRECTION = 12.0
+MOST_CORRECTION = 12.0
 # A device too weak to rise above the noise gives no evidence either way. At this SNR it gives half.
-_HALF_VISIBLE = 0.25
-# Logits stop here, short of denormals, and 1 - g stops at _LEAST_REST, which bounds what one strong entry costs.
-_SURE, _LEAST_REST = 20.0, 0.001
+HALF_VISIBLE = 0.25
+# Logits stop here, short of denormals, and 1 - g stops at LEAST_REST, which bounds what one strong entry costs.
+SURE, LEAST_REST = 20.0, 0.001
 # The gain grows with |u|, which adds about this much of g (1 - g) to the slope dx/du.
-_ADAPTING = 0.5
+ADAPTING = 0.5
 # Learned values of about 1 stand for these.
-_LLR_UNIT, _BIAS_UNIT = 4.0, 0.1
+LLR_UNIT, BIAS_UNIT = 4.0, 0.1
 _DEVICE_FEATURES, _ENTRY_FEATURES, _DEVICE_WIDTH = 7, 8, 32
 
 
@@ -54,7 +55,7 @@ class Denoiser(nn.Module):
         """A correction to each device's log ratio, and a summary of the device for ``judge_entries``."""
         hidden = functional.silu(self.device_in(features) + self.layer_bias[layer].to(features))
         hidden = functional.silu(self.device_hidden(hidden))
-        return _LLR_UNIT * self.device_llr(hidden), hidden
+        return LLR_UNIT * self.device_llr(hidden), hidden
 
     def judge_entries(self, features: Tensor, summary: Tensor) -> Tensor:
         """From [rows, features, G] to [rows, 3, G]: corrections to the gain, the slope and the evidence."""
@@ -70,13 +71,13 @@ class Denoiser(nn.Module):
 
 def posterior(gain: Tensor, adapting: Tensor | float, llr: Tensor) -> Shrinkage:
     """The posterior mean's gain and slope, from the ``gain`` that an active device would have."""
-    gain = gain * torch.sigmoid(llr.clamp_min(-_SURE))
+    gain = gain * torch.sigmoid(llr.clamp_min(-SURE))
     return Shrinkage(gain, llr, torch.addcmul(gain, gain * adapting, 1 - gain).relu_())
 
 
 def _compressed(evidence: Tensor) -> Tensor:
-    """``evidence`` in units of ``_LLR_UNIT``, growing only slowly where it is large."""
-    return torch.asinh(evidence / _LLR_UNIT)
+    """``evidence`` in units of ``LLR_UNIT``, growing only slowly where it is large."""
+    return torch.asinh(evidence / LLR_UNIT)
 
 
 class _Seen(NamedTuple):
@@ -112,7 +113,7 @@ class PosteriorPrior:
     """
 
     layer: int
-    values: dict[str, Tensor]
+    values: Values
     snr: Tensor
     llr: Tensor
     context: Tensor
@@ -129,28 +130,30 @@ class PosteriorPrior:
 
     def judge(self, y: Tensor, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | float, Tensor]:
         """The logit of an active entry's gain g, how fast g follows u, and the device's log ratio."""
+        logit, adapting, evidence, correction = self._judge_rows(y, u, noise)
+        pooling = self.pooling
+        llr = LLR_UNIT * _compressed(pooling.evidence(evidence)) + pooling.mean(self.values["bias"]) + self.log_odds
+        if correction is not None:
+            llr = llr + pooling.mean(MOST_CORRECTION * torch.tanh(correction / MOST_CORRECTION))
+        return logit, adapting, llr
+
+    def _judge_rows(self, y: Tensor, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | float, Tensor, Tensor | None]:
+        """As ``judge``, with each row's own evidence and the networks' correction in place of the log ratio."""
         fine = self.denoiser is not None and self.layer >= FIRST_FINE_LAYER
         seen = self._look(u, noise, fine)
         logit = self._logit(seen)
         gain = torch.sigmoid(logit)
         evidence = self._evidence(seen, gain)
-        llr = (
-            _LLR_UNIT * _compressed(self.pooling.evidence(evidence))
-            + self.pooling.mean(self.values["bias"])
-            + self.log_odds
-        )
-        adapting: Tensor | float = _ADAPTING
-        if self.denoiser is not None:
-            features = self._device_features(seen, gain, _compressed(evidence))
-            correction, summary = self.denoiser.judge_devices(self.layer, features)
-            if fine:
-                outputs = self.denoiser.judge_entries(self._entry_features(y, u, seen), summary)
-                to_logit, to_slope, to_llr = outputs.unflatten(0, (u.shape[0], 1, -1)).unbind(3)
-                logit = torch.add(logit, to_logit, alpha=2).clamp_(-_SURE, _SURE)
-                adapting = to_slope + adapting
-                correction = correction + self._antennas**0.5 * to_llr.mean(-1, keepdim=True)
-            llr = llr + self.pooling.mean(_MOST_CORRECTION * torch.tanh(correction / _MOST_CORRECTION))
-        return logit, adapting, llr
+        if self.denoiser is None:
+            return logit, ADAPTING, evidence, None
+        features = self._device_features(seen, gain, _compressed(evidence))
+        correction, summary = self.denoiser.judge_devices(self.layer, features)
+        if not fine:
+            return logit, ADAPTING, evidence, correction
+        outputs = self.denoiser.judge_entries(self._entry_features(y, u, seen), summary)
+        to_logit, to_slope, to_llr = outputs.unflatten(0, (u.shape[0], 1, -1)).unbind(3)
+        correction = correction + self._antennas**0.5 * to_llr.mean(-1, keepdim=True)
+        return torch.add(logit, to_logit, alpha=2).clamp_(-SURE, SURE), to_slope + ADAPTING, evidence, correction
 
     @property
     def _antennas(self) -> int:
@@ -158,22 +161,22 @@ class PosteriorPrior:
 
     def _look(self, u: Tensor, noise: Tensor, fine: bool) -> _Seen:
         precision = noise.reciprocal()
-        rho = power(u).mul_(precision).clamp_max_(_STRONG)
+        rho = power(u).mul_(precision).clamp_max_(STRONG)
         smoothed = self._smoothed(rho, slice(2 if fine else 1))
         local = torch.log(self.values["log_b"].exp() + smoothed[:, :1].reshape(rho.shape))
         visible = self.snr * precision.mean(-1, keepdim=True) / self.grid.norm
-        return _Seen(precision, rho, smoothed, local, visible, visible / (visible + _HALF_VISIBLE))
+        return _Seen(precision, rho, smoothed, local, visible, visible / (visible + HALF_VISIBLE))
 
     def _logit(self, seen: _Seen) -> Tensor:
         """Of an active entry's gain g."""
         offset = seen.share.log() - functional.softplus(self.values["log_a"])
-        return torch.addcmul(offset, self.values["log_sharpness"].exp(), seen.local).clamp_(-_SURE, _SURE)
+        return torch.addcmul(offset, self.values["log_sharpness"].exp(), seen.local).clamp_(-SURE, SURE)
 
     def _evidence(self, seen: _Seen, gain: Tensor) -> Tensor:
         """The sum of a row's entries' log ratios."""
         values = self.values
-        per_entry = torch.log(1 + _LEAST_REST - gain).addcmul_(seen.rho, gain).mean(-1, keepdim=True)
-        per_entry = per_entry - seen.share * values["log_epsilon"].exp() + _BIAS_UNIT * values["bias_per_angle"]
+        per_entry = torch.log(1 + LEAST_REST - gain).addcmul_(seen.rho, gain).mean(-1, keepdim=True)
+        per_entry = per_entry - seen.share * values["log_epsilon"].exp() + BIAS_UNIT * values["bias_per_angle"]
         return values["log_temperature"].exp() * (self._antennas * per_entry)
 
     def _device_features(self, seen: _Seen, gain: Tensor, evidence: Tensor) -> Tensor:
@@ -204,5 +207,5 @@ class PosteriorPrior:
         relative_noise = precision.mean(-1, keepdim=True) / precision
         powers = (rho, tapered * precision, power(y) * precision, relative_noise.expand_as(rho))
         rows = torch.cat((*(entries.reshape(-1, 1, rho.shape[-1]) for entries in powers), smoothed), dim=1)
-        logs = rows.clamp_max_(_STRONG).add_(1).log_()
+        logs = rows.clamp_max_(STRONG).add_(1).log_()
         return torch.cat((logs, self._smoothed(logs[:, 1], slice(2, None))), dim=1).mul_(0.5)

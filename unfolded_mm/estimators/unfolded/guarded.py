@@ -42,8 +42,9 @@ class Guarded(Estimator):
 
     Args:
         ranges: the [low, high] of each quantity that ``network`` was trained on.
-        shortcuts: stop on each frame once it has settled, and read the exact likelihood from a table.
+        shortcuts: stop on each frame once it has settled.
         tolerance: a frame has settled once a layer moves x by less than this share of the noise.
+        fused: use the compiled kernels where they apply. They change the result by rounding alone.
     """
 
     ofdm = True
@@ -54,12 +55,14 @@ class Guarded(Estimator):
         ranges: Mapping[str, Sequence[float]],
         shortcuts: bool = False,
         tolerance: float = TOLERANCE,
+        fused: bool = True,
     ) -> None:
         super().__init__()
         check_flag("shortcuts", shortcuts)
         check_number("tolerance", tolerance)
-        self.network, self.fallback, self.ranges = network, MM(), dict(ranges)
-        self.shortcuts, self.tolerance = shortcuts, tolerance
+        check_flag("fused", fused)
+        self.network, self.fallback, self.ranges = network, MM(fused=fused), dict(ranges)
+        self.shortcuts, self.tolerance, self.fused = shortcuts, tolerance, fused
 
     def forward(self, capture: Capture) -> Estimate:
         estimate = super().forward(capture)
@@ -109,7 +112,8 @@ class Guarded(Estimator):
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
-        problem = replace(self.network.problem(capture, pilots), tabulated=self.shortcuts)
+        problem = self.network.problem(capture, pilots)
+        problem = problem.with_kernels() if self.fused and not self.network.layer.compiled else problem
         early = self.shortcuts and self.network.architecture.message_passing and not capture.R.is_meta
         stopped, kept = capture.R.new_zeros(capture.frames, dtype=torch.bool), []
         for index, last in enumerate(self.network.iterates(problem, repeats)):
@@ -170,7 +174,8 @@ def _moved(iterate: Iterate) -> Tensor:
 
 
 def _settled(iterate: Iterate, tolerance: float) -> Tensor:
-    return (_moved(iterate) < tolerance) & (iterate.llr.abs() > _DOUBT).all(1)
+    still = _moved(iterate) < tolerance
+    return still & (iterate.llr.abs() > _DOUBT).all(1) if still.any() else still
 
 
 def _rows_in_use(problem: Problem) -> Tensor | int:

@@ -12,8 +12,8 @@ from unfolded_mm.estimators.stack import MMStack
 from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.coupling import Kernels
 from unfolded_mm.estimators.unfolded.denoiser import KERNEL_WIDTHS, Denoiser
-from unfolded_mm.estimators.unfolded.rules import Rows, Values, rule_of
-from unfolded_mm.estimators.unfolded.schedule import Schedule
+from unfolded_mm.estimators.unfolded.rules import Rows, rule_of
+from unfolded_mm.estimators.unfolded.schedule import Schedule, Values
 from unfolded_mm.estimators.working_set import Iterate, WorkingSet
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.grid import make_grid

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.unfolded.schedule import Values
 from unfolded_mm.system.planes import take_rows
 
-_LEAST_RENEWAL = 0.4
+# Of a renewal's share, of the change in the residual over its power, and of a measured noise over the stated one.
+LEAST_RENEWAL, LEAST_CHANGE, LEAST_MEASURED = 0.4, 1e-3, 0.3
 
 
 class ResidualTerm:
@@ -30,7 +32,7 @@ class ResidualTerm:
         self._power = self._measured = self._noise  # of the residual at each angle, as it is and as it is used
         self._echo = torch.zeros_like(self._noise)
         self._variance: Tensor | None = None
-        self._values: dict[str, Tensor] = {}
+        self._values: Values
 
     def expect_echo(self, slope: Tensor) -> None:
         """Note ``slope`` [F, 1, K, G], how strongly each entry of the new x followed the residual."""
@@ -40,7 +42,7 @@ class ResidualTerm:
         """The measured noise of each row's last matched filter, per antenna, [F, 1, K or 1, 1]."""
         return self.operator.row_means(self._measured.mean(-1, keepdim=True)) * self._problem.grid.norm
 
-    def prepare(self, values: dict[str, Tensor], relinearise: bool) -> None:
+    def prepare(self, values: Values, relinearise: bool) -> None:
         """Take the next layer's parameters, [F, 1, 1, 1] each.
 
         To ``relinearise`` the quantiser about the prediction takes the prediction's variance. That is a learned
@@ -79,13 +81,13 @@ class ResidualTerm:
             # The mix of the old and the new residual with the least power. It is the new one unless they oscillate.
             old, cross = self._power, self._per_angle(self._residual, residual)
             was, both, now = (value.mean(2, keepdim=True) for value in (old, cross, measured))
-            best = (was - both) / (was + now - 2 * both).maximum(1e-3 * was + 1e-20)
-            renewal = best.clamp(_LEAST_RENEWAL, 1) * self._values["residual_renewal"].sigmoid()
+            best = (was - both) / (was + now - 2 * both).maximum(LEAST_CHANGE * was + 1e-20)
+            renewal = best.clamp(LEAST_RENEWAL, 1) * self._values["residual_renewal"].sigmoid()
             residual, target = self._residual.lerp(residual, renewal), self._target.lerp(target, renewal)
             measured = (1 - renewal).square() * old + renewal * (2 * (1 - renewal) * cross + renewal * measured)
         self._residual, self._target, self._power = residual, target, measured
         # With very short pilots the measurement can fall far below the noise by chance.
-        self._measured = measured.maximum(self._noise * (0.3 / grid.norm))
+        self._measured = measured.maximum(self._noise * (LEAST_MEASURED / grid.norm))
         return target - y, self.operator.row_means(self._measured)
 
     def restrict(self, devices: Tensor) -> None:

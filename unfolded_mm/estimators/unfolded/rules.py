@@ -3,13 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.data_term import BussgangTerm, DataTerm
+from unfolded_mm.estimators.fused.denoiser import FusedPosteriorPrior
+from unfolded_mm.estimators.fused.networks import BLOCK, Weights
+from unfolded_mm.estimators.fused.prior import FusedHierarchicalPrior
+from unfolded_mm.estimators.fused.residual import FusedResidualTerm
 from unfolded_mm.estimators.layer import Prior
 from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.prior import HierarchicalPrior, Shrinkage
@@ -19,6 +23,7 @@ from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.denoiser import Denoiser, PosteriorPrior
 from unfolded_mm.estimators.unfolded.direct_wave import FIRST_WAVE_LAYER, DirectWavePrior, near_frames
 from unfolded_mm.estimators.unfolded.residual import ResidualTerm
+from unfolded_mm.estimators.unfolded.schedule import Values
 from unfolded_mm.estimators.unfolded.shared import SharedPrior, likely_snr
 from unfolded_mm.estimators.working_set import RULED_OUT
 
@@ -28,8 +33,6 @@ _FIRST_EXACT_LAYER = 2
 # only devices whose nominal power stands this far above the measured noise, or further with fewer antennas than
 # _ENOUGH_ANTENNAS, which give less evidence.
 _FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
-
-Values = dict[str, Tensor]
 
 
 class Rows(NamedTuple):
@@ -120,7 +123,8 @@ class Descent(Rule):
             epsilon_unit, b_unit = torch.ones_like(rows.snr), rows.snr.sqrt()
         else:
             epsilon_unit = b_unit = rows.snr * problem.grid.norm
-        return HierarchicalPrior(
+        fused = problem.fused and pooling.modes == 1 and self.smoother is None
+        return (FusedHierarchicalPrior if fused else HierarchicalPrior)(
             epsilon=values["log_epsilon"].exp() * epsilon_unit,
             a=values["log_a"].exp(),
             b=values["log_b"].exp() * b_unit,
@@ -171,6 +175,11 @@ class MessagePassing(Relinearising):
     most_weight = MOST_WEIGHT
     _near: Tensor | None = None  # the frames with curved direct waves
 
+    def data_term(self) -> ResidualTerm:
+        problem = self.problem
+        plain = problem.capture.band is None and problem.antennas is None
+        return FusedResidualTerm(problem, True) if problem.fused and plain else super().data_term()
+
     def prepare(self, index: int, x: Tensor, rows: Rows) -> None:
         super().prepare(index, x, rows)
         if index == FIRST_WAVE_LAYER and self.architecture.direct_wave and self.problem.pilots.modes == 1:
@@ -193,7 +202,20 @@ class MessagePassing(Relinearising):
 
     def _learned(self, index: int, values: Values, rows: Rows) -> PosteriorPrior:
         known = rows.snr, rows.llr, rows.context, self.problem.log_odds, self.problem.grid
-        return PosteriorPrior(index, values, *known, self.smoother, self.denoiser, self.pooling(rows))
+        prior = PosteriorPrior if self._weights is None else partial(FusedPosteriorPrior, weights=self._weights)
+        return prior(index, values, *known, self.smoother, self.denoiser, self.pooling(rows))
+
+    @cached_property
+    def _weights(self) -> Weights | None:
+        """The denoiser's, if its kernels are used."""
+        if (
+            not self.problem.fused
+            or self.smoother is None
+            or self.denoiser is None
+            or self.architecture.denoiser % BLOCK
+        ):
+            return None
+        return Weights.of(self.denoiser, self.problem.snr)
 
     def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:
         assert shrinkage.slope is not None

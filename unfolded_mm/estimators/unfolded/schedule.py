@@ -1,8 +1,9 @@
 """Where an unfolded layer's parameters come from: a learned value per layer, adapted to the operating point."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -66,6 +67,26 @@ def initial_values(architecture: Architecture) -> dict[str, tuple[float, float]]
     return values
 
 
+class Values(Mapping[str, Tensor]):
+    """One layer's parameters by name, each [F, 1, K, 1], from a ``table`` that has them along its first axis."""
+
+    def __init__(self, places: Mapping[str, int], table: Tensor) -> None:
+        self._places, self._table = places, table
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._table[self._places[name]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def pick(self, names: Sequence[str]) -> np.ndarray:
+        """For a kernel, [F, K, names]."""
+        return self._table.numpy()[:, :, 0, :, 0].transpose(1, 2, 0).take([self._places[name] for name in names], 2)
+
+
 class Schedule(nn.Module):
     """parameter[layer, device] = base[layer] + slope[layer] . context(operating point, device).
 
@@ -110,18 +131,18 @@ class Schedule(nn.Module):
         features = _features(problem, snr)
         return torch.cat((features, self.network(features)), dim=-1)
 
-    def reader(self, like: Tensor) -> Callable[[int, Tensor], dict[str, Tensor]]:
-        """A function from a layer's index and a context to its parameters, each [F, 1, K, 1]."""
-        names = list(self.base)
-        bases = torch.stack([self.base[name].expand(self.rows) for name in names], dim=1).to(like).unbind()
+    def reader(self, like: Tensor) -> Callable[[int, Tensor], Values]:
+        """A function from a layer's index and a context to its parameters."""
+        names = {name: place for place, name in enumerate(self.base)}
+        bases = torch.stack([self.base[name].expand(self.rows) for name in names], dim=1).to(like)[..., None].unbind()
         # Adam moves every slope at the same pace as a base, and there are many, so they are scaled down.
         slopes = (
             (0.25 * torch.stack([self.slope[name].expand(self.rows, -1) for name in names], dim=1)).to(like).unbind()
         )
 
-        def read(layer: int, context: Tensor) -> dict[str, Tensor]:
-            values = nn.functional.linear(context, slopes[layer], bases[layer]).clamp(-40, 40)
-            return dict(zip(names, values.movedim(-1, 0).contiguous()[..., None].unbind(), strict=True))
+        def read(layer: int, context: Tensor) -> Values:
+            values = torch.addmm(bases[layer], slopes[layer], context.flatten(0, 2).T).clamp(-40, 40)
+            return Values(names, values.view(-1, *context.shape[:3], 1))
 
         return read
 
@@ -130,28 +151,27 @@ def _features(problem: Problem, snr: Tensor) -> Tensor:
     """The operating point as each device sees it. Clamping to the trained ranges keeps extrapolation tame."""
     capture, pilots = problem.capture, problem.pilots
     mean, rows = problem.snr.mean(2, keepdim=True), capture.activity_ratio * problem.snr.shape[2]
-    load = rows / pilots.length
+    length = pilots.length
     expected = rows / problem.observation.shape[2] * mean + problem.thermal
 
-    def scaled(value: Tensor | float, low: float, high: float) -> Tensor:
-        """The logarithm of ``value``, mapped from [low, high] to [-1.5, 1.5]."""
-        value = torch.as_tensor(value, dtype=snr.dtype, device=snr.device)
-        return (value.clamp(low, high).log() - math.log(low * high) / 2) * (3 / math.log(high / low))
-
     features = (
-        scaled(snr, 1e-3, 3e5),
-        scaled(snr, 0.3, 300),
-        scaled(snr / mean, 1e-3, 1e2),
-        scaled((problem.snr / mean).square().mean(2, keepdim=True), 1, 100),
-        scaled(problem.thermal, 1e-3, 1),
-        scaled(problem.input_power, 1, 1e4),
-        scaled(problem.input_power / expected, 0.2, 5),
-        scaled(pilots.length, 16, 200),
-        scaled(capture.antennas, 16, 256),
-        scaled(capture.activity_ratio, 0.02, 0.2),
-        scaled(load, 0.02, 8),
-        scaled(pilots.curvature[:, None, None, None], 1, 100),
-        scaled(0.2 + pilots.coherence[:, None, None, None], 0.2, 1.5),
-        scaled(min(capture.array), 1, 4),
+        (snr, 1e-3, 3e5),
+        (snr, 0.3, 300),
+        (snr / mean, 1e-3, 1e2),
+        ((problem.snr / mean).square().mean(2, keepdim=True), 1, 100),
+        (problem.thermal, 1e-3, 1),
+        (problem.input_power, 1, 1e4),
+        (problem.input_power / expected, 0.2, 5),
+        (length, 16, 200),
+        (capture.antennas, 16, 256),
+        (capture.activity_ratio, 0.02, 0.2),
+        (rows / length, 0.02, 8),
+        (pilots.curvature.view(-1, 1, 1, 1), 1, 100),
+        (0.2 + pilots.coherence.view(-1, 1, 1, 1), 0.2, 1.5),
+        (min(capture.array), 1, 4),
     )
-    return torch.cat([feature.expand_as(snr) for feature in features], dim=-1)
+    values = (torch.as_tensor(value, dtype=snr.dtype, device=snr.device) for value, _, _ in features)
+    logs = torch.cat(torch.broadcast_tensors(*values), dim=-1).clamp_min(1e-30).log()
+    # Each logarithm is mapped from its [low, high] to [-1.5, 1.5].
+    low, high = snr.new_tensor([(math.log(low), math.log(high)) for _, low, high in features]).unbind(1)
+    return ((logs - low) * (3 / (high - low)) - 1.5).clamp(-1.5, 1.5)

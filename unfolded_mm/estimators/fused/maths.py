@@ -1,0 +1,95 @@
+"""Functions of a float32 with no call and no branch, so that a loop over them vectorises. Each is good to about 1e-6.
+
+A bare literal would make numba compute in float64, hence ``f32``.
+"""
+
+import math
+
+import numpy as np
+from numpy import float32 as f32
+from numpy import int32 as i32
+
+from unfolded_mm.estimators.fused.launch import Array, Real, helper
+
+_LOG_2, _MANTISSA_BITS, _EXPONENT_BIAS = math.log(2), 23, 127
+_ROOT_HALF_BITS = int(f32(0.5**0.5).view(i32))
+# The Taylor series of 2^r, and of 2 atanh(s) / s in s^2.
+_EXP2 = np.array([_LOG_2**n / math.factorial(n) for n in range(7)], f32)
+_ATANH = np.array([2 / (2 * n + 1) for n in range(4)], f32)
+# exp(x^2) erfc(x) / t as a polynomial in t = 1 / (1 + x / 2), fitted for x from 0 to 7.8.
+_ERFCX = np.array([0.282433725, 0.276209996, 0.288707237, 0.018879975, 0.415949133, -0.375810781, 0.093630908], f32)
+
+
+@helper
+def at_least(x: Real, low: float) -> Real:
+    """Like torch's clamps, and unlike ``max``, these pass NaN on."""
+    return f32(low) if x < f32(low) else x
+
+
+@helper
+def at_most(x: Real, high: float) -> Real:
+    return f32(high) if x > f32(high) else x
+
+
+@helper
+def clamp(x: Real, low: float, high: float) -> Real:
+    return at_most(at_least(x, low), high)
+
+
+@helper
+def exp(x: Real) -> Real:
+    """For |x| up to 87."""
+    power = x * f32(1 / _LOG_2)
+    whole = np.rint(power)
+    return _polynomial(_EXP2, power - whole) * i32((i32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(f32)
+
+
+@helper
+def log(x: Real) -> Real:
+    """For a positive, normal x."""
+    bits = f32(x).view(i32)
+    exponent = i32(i32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
+    mantissa = i32(bits - (exponent << _MANTISSA_BITS)).view(f32)
+    s = (mantissa - f32(1)) / (mantissa + f32(1))
+    return f32(exponent) * f32(_LOG_2) + s * _polynomial(_ATANH, s * s)
+
+
+@helper
+def sigmoid(x: Real) -> Real:
+    return f32(1) / (f32(1) + exp(-clamp(x, -60, 60)))
+
+
+@helper
+def erfcx(x: Real) -> Real:
+    """exp(x^2) erfc(x), for x from 0 to 7.8."""
+    t = f32(2) / (f32(2) + x)
+    return t * _polynomial(_ERFCX, t)
+
+
+@helper
+def power(planes: Array, f: int, k: int, g: int) -> Real:
+    return planes[f, 0, k, g] * planes[f, 0, k, g] + planes[f, 1, k, g] * planes[f, 1, k, g]
+
+
+@helper
+def mean(values: Array) -> Real:
+    total = f32(0)
+    for index in range(len(values)):
+        total += values[index]
+    return total / f32(len(values))
+
+
+@helper
+def mean_square(values: Array) -> float:
+    total = 0.0
+    for index in range(len(values)):
+        total += values[index] * values[index]
+    return total / len(values)
+
+
+@helper
+def _polynomial(coefficients: Array, x: Real) -> Real:
+    value = coefficients[-1]
+    for index in range(len(coefficients) - 2, -1, -1):
+        value = value * x + coefficients[index]
+    return value
