@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.planes import abs2, energy, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, energies, energy, row_energy, to_complex, to_planes
 
 # The prediction's error is taken to be at least this share of Bussgang's noise.
 _LEAST_ERROR = 0.1
@@ -84,9 +84,8 @@ class Evidence:
     @classmethod
     def at_first_sight(cls, problem: Problem) -> "Evidence":
         """Before any estimate: the strongest matched filters stand for the devices. Any DC offset is taken off."""
-        capture, observation = problem.capture, to_complex(problem.observation)
-        observation -= observation.mean(1, keepdim=True)
-        caught = abs2(problem.pilots.matrix.mH @ observation).sum(2)
+        capture, planes = problem.capture, problem.observation - problem.observation.mean(2, keepdim=True)
+        caught, observation = row_energy(problem.pilots.operator.adjoint(planes)).flatten(1), to_complex(planes)
         strongest = caught.topk(max(round(capture.activity_ratio * capture.devices), 1))
         active = torch.zeros_like(caught, dtype=torch.bool).scatter_(1, strongest.indices, True)
         active &= strongest.values[:, :1] < _DOMINANT * strongest.values.median(1, keepdim=True).values
@@ -127,7 +126,7 @@ class Evidence:
     @cached_property
     def noise(self) -> Tensor:
         """The residual's mean power, [F, 1, 1]."""
-        return abs2(self.residual).mean((1, 2), keepdim=True).clamp_min(1e-12)
+        return (energies(self.residual).mean(1) / self.residual.shape[2]).clamp_min(1e-12)[:, None, None]
 
     @cached_property
     def unshrunk(self) -> Tensor:

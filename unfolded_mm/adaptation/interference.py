@@ -9,7 +9,7 @@ from torch.nn.functional import normalize
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.system.grid import FourierGrid
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, energies
 
 # An interferer's squared singular value is this many times the largest that noise gives.
 _STANDS_OUT = 2.0
@@ -31,7 +31,7 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
     vector = residual[:, :1] + residual[:, -1:]
     for _ in range(3):
         vector = (vector @ residual.mH) @ residual
-        size = torch.linalg.vector_norm(vector, dim=2, keepdim=True).clamp_min(1e-30)
+        size = energies(vector)[..., None].sqrt().clamp_min(1e-30)
         vector = vector / size
     return bool(
         (size > _edge(residual.shape[1], residual.shape[2], evidence.noise)).any()

@@ -2,10 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from unfolded_mm.adaptation.evidence import Evidence
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, energies, unit_rows
 
 MOST_ROWS = 256
 # In deviations of what chance gives, over at least _FEWEST_PLACES places along the array.
@@ -72,17 +71,15 @@ def parallel(rows: Tensor) -> bool:
     """Whether the channels ``rows`` [n, M] are nearly all one channel."""
     if len(rows) < _FEWEST_PARALLEL:
         return False
-    rows = normalize(rows, dim=1, eps=1e-30)
+    rows = unit_rows(rows)
     return bool(abs2(rows @ leading(rows).conj()).mean() > _PARALLEL)
 
 
 def leading(matrix: Tensor) -> Tensor:
     """The unit row vector that the rows of ``matrix`` have most in common, by the power method."""
-    vector, adjoint = matrix[0] + matrix.mean(0), matrix.mH.resolve_conj() / abs2(matrix).sum().clamp_min(1e-30)
-    for _ in range(3):
-        for _ in range(4):
-            vector = vector @ adjoint @ matrix
-        vector = normalize(vector, dim=0, eps=1e-30)
+    vector, adjoint = matrix[0] + matrix.mean(0), matrix.mH.resolve_conj() / energies(matrix).sum().clamp_min(1e-30)
+    for _ in range(4):
+        vector = unit_rows(vector @ adjoint @ matrix @ adjoint @ matrix @ adjoint @ matrix)
     return vector
 
 
@@ -94,7 +91,7 @@ def _lines(rows: Tensor, evidence: Evidence) -> list[Tensor]:
 
 def _independent_rows(evidence: Evidence) -> tuple[Tensor, Tensor, float]:
     """Rows [n, M] at the ADCs, the pairs [n, n] that may be compared, and how alike those are in all by leakage."""
-    strength = abs2(evidence.unshrunk).sum(2)
+    strength = energies(evidence.unshrunk)
     usable = evidence.uncrowded
     dominated = strength.amax(1, keepdim=True) >= _DOMINANT * strength.sum(1, keepdim=True)
     counts = usable.sum(1)
@@ -108,7 +105,7 @@ def _independent_rows(evidence: Evidence) -> tuple[Tensor, Tensor, float]:
     apart = pairs & (frames != frames[:, None])
     if apart.sum() >= _APART * pairs.sum():
         return rows, apart, 0.0
-    rows = normalize(rows, dim=1, eps=1e-30)
+    rows = unit_rows(rows)
     values, vectors = torch.linalg.eigh(rows @ rows.mH)
-    rows = normalize((vectors * (values.relu() + 0.1).rsqrt()) @ vectors.mH @ rows, dim=1, eps=1e-30)
+    rows = unit_rows((vectors * (values.relu() + 0.1).rsqrt()) @ vectors.mH @ rows)
     return rows, pairs, max(float(abs2(rows @ rows.mH).sum()) - len(rows), 0)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.frames import Frames, energies
+from unfolded_mm.checking.frames import Frames
 from unfolded_mm.system.band import Band
+from unfolded_mm.system.planes import energies
 
 # With more columns than this share of the rows, too little is left to measure the noise by.
 _CROWDED, _MOST_COLUMNS = 0.6, 400

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import to_complex
+from unfolded_mm.system.planes import energies, to_complex
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +58,6 @@ class Frames:
         else:
             signal = band.to_samples(torch.einsum("fktp,fkpm->ftpm", pilots * root[..., None], rows), 2).flatten(1, 2)
         return self.samples - (signal if self.scale is None else signal * self.scale)
-
-
-def energies(values: Tensor) -> Tensor:
-    """The squared norm of complex ``values`` along their last axis."""
-    return torch.linalg.vector_norm(torch.view_as_real(values.resolve_conj()).flatten(-2), dim=-1).square()
 
 
 def mean_power(values: Tensor) -> Tensor:

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.checking.design import Design
-from unfolded_mm.checking.frames import Frames, energies, mean_power
+from unfolded_mm.checking.frames import Frames, mean_power
 from unfolded_mm.checking.level import Level
 from unfolded_mm.checking.noise import Noise, hidden
 from unfolded_mm.checking.refit import refit
 from unfolded_mm.checking.twins import shared_pilots
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.planes import energies
 
 # Frames are taken this many complex entries of H and R at a time.
 _CHUNK_ENTRIES = 700_000

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.checking.design import Design
-from unfolded_mm.checking.frames import energies
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, energies
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.frames import energies
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.planes import energies
 
 # Two pilots are one if their correlation is this close to 1.
 _SAME = 1e-4

@@ -1,7 +1,7 @@
 """The schedule of ``mm``: how its noise and its prior change over a run."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -30,7 +30,11 @@ _MISS_WEIGHT = 3.0
 
 
 class InflatedTerm(BussgangTerm):
-    """Bussgang's likelihood, with its noise raised by the residual's excess over it."""
+    """Bussgang's likelihood, with its noise raised by the residual's excess over it.
+
+    Attributes:
+        excess: the power of the last residual's matched filters over the noise, [F, 1, 1, 1].
+    """
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, from_zero=True)
@@ -38,6 +42,7 @@ class InflatedTerm(BussgangTerm):
         # The inflation's cap. With OFDM it is each mode's own first measurement, as some may see far more than others.
         self._power = problem.input_power.clamp_min(1) if self._modes == 1 else None
         self._exponent, self._alive = 1.0, torch.ones_like(problem.snr, dtype=torch.bool)
+        self.excess = torch.full_like(problem.thermal, math.inf)
 
     def prepare(self, progress: float, alive: Tensor) -> None:
         # The cap falls to 1, so that a residual which cannot be explained does not hold the run up.
@@ -51,6 +56,7 @@ class InflatedTerm(BussgangTerm):
             part.unflatten(2, (-1, self._modes)).sum(2) for part in (row_energy(descent) * self._alive, self._alive)
         )
         measured = total / (rows.clamp_min(1) * self._antennas)
+        self.excess = measured.amax(2, keepdim=True)
         self._power = measured.clamp_min(1) if self._power is None else self._power
         noise = (1 + _INFLATION * (measured - 1).relu()).minimum(self._power**self._exponent)
         return descent, noise if self._modes == 1 else noise.repeat(1, 1, descent.shape[2] // self._modes, 1)
@@ -85,6 +91,10 @@ class AnnealedPrior:
             return prior.shrinkage(y, u, step, noise)
         llr = torch.where(self.weak, self._weak_llr(y, (u - y) / step, self.weak), prior.llr(y))
         return prior.shrinkage_given(llr, y, step * noise)
+
+    def early_llr(self, x: Tensor) -> Tensor:
+        """The log ratio that ``x`` would get if it were judged now, with no inflation."""
+        return replace(self, judged=True)._prior(x, x.new_ones(())).llr(x)
 
     def _prior(self, y: Tensor, noise: Tensor) -> HierarchicalPrior:
         ramp, snr = self.ramp, (self.snr / noise).clamp_min(LEAST_SNR)

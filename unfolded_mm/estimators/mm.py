@@ -12,6 +12,7 @@ from unfolded_mm.estimators.classic import ClassicMM, all_stopped
 from unfolded_mm.estimators.fused.annealing import FusedAnnealedPrior
 from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.screening import SCREENED, screen
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
@@ -36,6 +37,7 @@ class MM(ClassicMM):
         iterations: the length of the schedule. The default grows with sqrt(lambda_max), and is 48 for the paper.
         momentum: the most extrapolation that is used.
         prune: whether to do step 5.
+        screen: whether step 5 may start early, in a frame whose verdict is plain.
         fused: use the compiled kernels where they apply. They change the result by rounding alone.
     """
 
@@ -52,6 +54,7 @@ class MM(ClassicMM):
         grid: str = "dft",
         oversampling: float = 1.0,
         compile: bool = False,
+        screen: bool = True,
         fused: bool = True,
     ) -> None:
         super().__init__(tolerance, covariance, grid, oversampling, compile)
@@ -59,8 +62,10 @@ class MM(ClassicMM):
             check_integer("iterations", iterations, 1, MAX_ITERATIONS)
         check_number("momentum", momentum, 0, 0.999)
         check_flag("prune", prune)
+        check_flag("screen", screen)
         check_flag("fused", fused)
-        self.iterations, self.momentum, self.prune, self.fused = iterations, momentum, prune, fused
+        self.iterations, self.momentum, self.prune = iterations, momentum, prune
+        self.screen, self.fused = screen, fused
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
         problem = super().problem(capture, pilots)
@@ -72,6 +77,8 @@ class MM(ClassicMM):
         curvature = problem.pilots.curvature
         iterations = self.iterations or _default_iterations(curvature[:, None, None, None] * data.stiffness)
         tightened = {int(share * iterations) for share in _TIGHTENED} if self.prune else set()
+        screens = self.prune and self.screen and problem.capture.band is None
+        screened = {int(share * iterations) for share in SCREENED} if screens else set()
         x = previous = problem.zeros()
         snr, stopped = problem.snr, x.new_zeros(len(x), dtype=torch.bool)
         any_weak = snr.is_meta or bool((Pooling(problem.pilots.modes).largest(snr) < WEAK).any())
@@ -95,10 +102,16 @@ class MM(ClassicMM):
                 update, stopped = self.stop(x, devices.mask(update), stopped, snr)
             previous, x = x, update
 
+            silent = None
             if self.prune and progress > JUDGED:
                 silent = (shrinkage.llr < RULED_OUT) & ~stopped[:, None, None, None]
+            elif index in screened:
+                silent, llr = screen(x, shrinkage.llr, devices.alive, data, prior)
+                devices.record(llr)
+            if silent is not None:
                 x, previous, snr = devices.rule_out(silent, x, previous, snr)
-                x, previous = devices.mask(x), devices.mask(previous)
+                previous = devices.mask(previous)
+            x = devices.mask(x)
             yield devices.iterate(x, previous)
             if all_stopped(stopped):
                 return

@@ -10,7 +10,7 @@ from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.mm_paper import PaperMM
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import energies
 
 # Single precision has 140 dB. It is used for an input up to 60 dB above the noise, and for powers within _RANGE of 1.
 _MOST_SNR, _RANGE = 1e6, 1e24
@@ -49,7 +49,7 @@ def _ordinary(values: Tensor) -> Tensor:
 def _fits_single(capture: Capture) -> bool:
     if capture.R.dtype == torch.complex64:
         return True
-    powers = torch.cat((capture.input_power, capture.g.amax().view(1), abs2(capture.D).amax().view(1)))
+    powers = torch.cat((capture.input_power, capture.g.amax().view(1), energies(capture.D).amax().view(1)))
     # Up to 8 bits, the ADC's own noise is within the limit.
     coarse = capture.levels is not None and capture.levels.shape[1] <= 256 and capture.unquantised is None
     quiet = coarse or bool((capture.input_power < _MOST_SNR * capture.noise_var).all())

@@ -52,7 +52,7 @@ class WorkingSet:
         self._problem, self._data = problem, data
         self._devices: Tensor | None = None
         self._llr = torch.zeros_like(problem.snr[:, 0, :, 0])
-        self._masked = False
+        self._mask: Tensor | None = None
         self.alive = torch.ones_like(problem.snr, dtype=torch.bool)
 
     def record(self, llr: Tensor, frames: Tensor | bool = True) -> None:
@@ -68,7 +68,9 @@ class WorkingSet:
         """Drop the devices marked ``silent`` [F, 1, K, 1], and return the rows of ``per_device`` that remain."""
         if silent.is_meta:  # shapes cannot depend on values that do not exist
             return per_device
-        self.alive = self.alive & ~silent
+        if not (silent := silent & self.alive).any():
+            return per_device
+        self.alive = self.alive ^ silent
         counts = self.alive.sum((1, 2, 3)).tolist()
         fewest, needed = min(counts), max(*counts, self._problem.pilots.modes)
         if needed <= (1 - _WORTH_MOVING) * self.alive.shape[2]:
@@ -77,13 +79,14 @@ class WorkingSet:
             self._data.restrict(rows)
             self.alive, *moved = (take_rows(tensor, rows) for tensor in (self.alive, *per_device))
             per_device = tuple(moved)
-        self._masked = fewest < self.alive.shape[2]
+        self._mask = self.alive.to(self._llr.dtype) if fewest < self.alive.shape[2] else None
         return per_device
 
     def mask(self, rows: Tensor) -> Tensor:
         """``rows`` with the spare ones zeroed."""
-        return rows * self.alive.to(rows.dtype) if self._masked else rows
+        return rows if self._mask is None else rows * self._mask
 
     def iterate(self, x: Tensor, previous: Tensor) -> Iterate:
-        llr = self._llr[:, :: self._problem.pilots.modes]
+        modes = self._problem.pilots.modes
+        llr = self._llr if modes == 1 else self._llr[:, ::modes]
         return Iterate(self._problem, self._data.operator, x, llr, self._devices, previous)

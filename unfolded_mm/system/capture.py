@@ -13,7 +13,7 @@ from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.arrays import complex_samples, complex_tensor, real_tensor, real_vector
 from unfolded_mm.system.band import Band, read_band
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
-from unfolded_mm.system.planes import abs2, to_planes
+from unfolded_mm.system.planes import abs2, energies, to_planes
 from unfolded_mm.system.quantiser import Quantiser
 from unfolded_mm.system.rays import Rays
 
@@ -211,7 +211,7 @@ class Capture:
 
     def received_powers(self) -> Tensor:
         """What each device adds to mean |Y|^2 when it is active, [N] or [F, N]."""
-        powers = self.g * torch.linalg.vector_norm(self._pilot_rows(), dim=-1).double().square() / self.samples.shape[2]
+        powers = self.g * energies(self._pilot_rows()).double() / self.samples.shape[2]
         return powers if self.antenna_gains is None else powers * abs2(self.antenna_gains).mean()
 
     def expected_power(self) -> Tensor:

@@ -89,13 +89,13 @@ class PilotOperator(Operator):
     def apply(self, x: Tensor) -> Tensor:
         if self._gauss is not None:
             return _three_products(*self._gauss.mT, x)
-        return multiply(self.rows.flatten(1, 2).mT, x)
+        return multiply(self._matrices[0], x)
 
     def adjoint(self, residual: Tensor) -> Tensor:
         if self._gauss is not None:
             imag, difference, total = self._gauss
             return _three_products(imag, total, difference, residual, -1)
-        return multiply(self.rows.flatten(1, 2), residual)
+        return multiply(self._matrices[1], residual)
 
     def gram(self) -> Tensor:
         """The real form of A^H A, [F or 1, 2 K, 2 K]."""
@@ -114,6 +114,11 @@ class PilotOperator(Operator):
 
     def restrict(self, devices: Tensor) -> "PilotOperator":
         return PilotOperator(take_rows(self.rows, devices))
+
+    @cached_property
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        """The real forms of A and of its adjoint."""
+        return self.rows.flatten(1, 2).mT, self.rows.flatten(1, 2)
 
     @cached_property
     def _gauss(self) -> Tensor | None:
@@ -138,7 +143,9 @@ def multiply(matrix: Tensor, planes: Tensor) -> Tensor:
     A batched product with the matrix broadcast keeps each frame in one core's cache. It is faster than one wide
     product of all frames, and leaves each frame's devices contiguous.
     """
-    return torch.bmm(matrix.expand(len(planes), -1, -1), planes.flatten(1, 2)).unflatten(1, (2, -1))
+    frames, _, rows, columns = planes.shape
+    matrix = matrix if matrix.shape[0] == frames else matrix.expand(frames, -1, -1)
+    return torch.bmm(matrix, planes.reshape(frames, 2 * rows, columns)).view(frames, 2, -1, columns)
 
 
 class Pilots:

@@ -32,6 +32,16 @@ def abs2(values: Tensor) -> Tensor:
     return (values.real * values.real).addcmul_(values.imag, values.imag)
 
 
+def energies(values: Tensor) -> Tensor:
+    """The squared norm of complex ``values`` along their last axis. A complex norm takes ten times as long."""
+    return torch.linalg.vector_norm(torch.view_as_real(values.resolve_conj()).flatten(-2), dim=-1).square()
+
+
+def unit_rows(values: Tensor) -> Tensor:
+    """Complex ``values`` with a norm of 1 along their last axis. A row of zeros stays so."""
+    return values * energies(values).clamp_min(1e-36).rsqrt()[..., None]
+
+
 def row_energy(planes: Tensor) -> Tensor:
     """The squared norm of each row, [F, 1, rows, 1], in one pass with no temporary."""
     return torch.linalg.vector_norm(planes, dim=-1, keepdim=True).square().sum(1, keepdim=True)

@@ -61,7 +61,7 @@ class Guarded(Estimator):
         check_flag("shortcuts", shortcuts)
         check_number("tolerance", tolerance)
         check_flag("fused", fused)
-        self.network, self.fallback, self.ranges = network, MM(fused=fused), dict(ranges)
+        self.network, self.fallback, self.ranges = network, MM(screen=False, fused=fused), dict(ranges)
         self.shortcuts, self.tolerance, self.fused = shortcuts, tolerance, fused
 
     def forward(self, capture: Capture) -> Estimate:

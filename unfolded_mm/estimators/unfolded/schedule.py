@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -84,7 +85,11 @@ class Values(Mapping[str, Tensor]):
 
     def pick(self, names: Sequence[str]) -> np.ndarray:
         """For a kernel, [F, K, names]."""
-        return self._table.numpy()[:, :, 0, :, 0].transpose(1, 2, 0).take([self._places[name] for name in names], 2)
+        return self._array.take([self._places[name] for name in names], 2)
+
+    @cached_property
+    def _array(self) -> np.ndarray:
+        return self._table.numpy()[:, :, 0, :, 0].transpose(1, 2, 0).copy()
 
 
 class Schedule(nn.Module):
