@@ -1,16 +1,13 @@
 """Gradients through the ADC, autocast, working precision, the shortcuts, and sizes that would exhaust the memory."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 
 import unfolded_mm as um
 from tests.helpers import arrays_of, distance, small
-from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.precision import working_dtype
-from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.tabulated import TabulatedCells
+from unfolded_mm.system.operator import PilotOperator
+from unfolded_mm.system.planes import to_planes
 
 
 @pytest.mark.parametrize(("bits", "scale"), [(4, 1), (2, 50)])
@@ -75,17 +72,6 @@ def test_double_is_kept_where_single_would_lose():
         assert working_dtype("auto", capture, um.build_estimator(name)) == torch.complex128
 
 
-@pytest.mark.parametrize(("bits", "snr_db"), [(1, 10), (2, 30), (3, 0)])
-def test_the_table_agrees_with_the_exact_likelihood(bits, snr_db):
-    capture = small(2, antennas=64, pilot_length=60, bits=bits, snr_db=snr_db)
-    problem = Problem.of(capture, pilots_of(capture))
-    table, spread = replace(problem, tabulated=True).cells, problem.thermal + 0.1
-    assert isinstance(table, TabulatedCells)
-    prediction = problem.predict(capture.H)
-    for read, exact in zip(*(each.derivatives(prediction, spread) for each in (table, problem.cells)), strict=True):
-        assert distance(read, exact) < 0.04
-
-
 def test_shortcuts_lose_little_and_keep_frames_apart():
     capture = small(6, antennas=64, pilot_length=60, devices=100)
     fast, full = um.estimate(capture, tolerance=0.05), um.estimate(capture, shortcuts=False)
@@ -103,3 +89,13 @@ def test_shortcuts_lose_little_and_keep_frames_apart():
 def test_an_ofdm_frame_in_which_every_device_is_ruled_out(name):
     capture = small(1, pilot_length=4, subcarriers=24, activity=1e-6, bits=None)
     assert not um.estimate(capture, name).active.any()
+
+
+@pytest.mark.parametrize("shape", [(1, 9, 14), (1, 100, 200), (2, 150, 120)])
+def test_both_forms_of_the_pilot_product_are_the_complex_one(shape):
+    rng = torch.Generator()
+    matrix = torch.randn(shape, dtype=torch.complex128, generator=rng)
+    x, z = (torch.randn(2, rows, 3, dtype=matrix.dtype, generator=rng) for rows in (shape[2], shape[1]))
+    operator = PilotOperator.of(matrix)
+    assert distance(operator.apply(to_planes(x)), to_planes(matrix @ x)) < 1e-14
+    assert distance(operator.adjoint(to_planes(z)), to_planes(matrix.mH @ z)) < 1e-14

@@ -9,17 +9,21 @@ from unfolded_mm.system.operator import Operator, multiply
 from unfolded_mm.system.planes import energy
 
 
-class DataTerm(Protocol):
-    """A likelihood over the devices still in play, whose pilots are ``operator``."""
+class Restrictable(Protocol):
+    """Something over the devices still in play, whose pilots are ``operator``."""
 
     operator: Operator
 
-    def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The matched filter of the residual at ``y``, [F, 2, K, G], and its noise if that is not 1."""
-        ...
-
     def restrict(self, devices: Tensor) -> None:
         """Keep the devices ``devices`` [F, K'] alone."""
+        ...
+
+
+class DataTerm(Restrictable, Protocol):
+    """A likelihood."""
+
+    def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The matched filter of the residual at ``y``, [F, 2, K, G], and its noise if that is not 1."""
         ...
 
 

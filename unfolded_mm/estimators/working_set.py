@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.base import Estimate
-from unfolded_mm.estimators.data_term import DataTerm
+from unfolded_mm.estimators.data_term import Restrictable
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.operator import Operator
 from unfolded_mm.system.planes import take_rows, to_complex
@@ -48,7 +48,7 @@ class WorkingSet:
         alive: bool [F, 1, K, 1], false for the spare rows.
     """
 
-    def __init__(self, problem: Problem, data: DataTerm) -> None:
+    def __init__(self, problem: Problem, data: Restrictable) -> None:
         self._problem, self._data = problem, data
         self._devices: Tensor | None = None
         self._llr = torch.zeros_like(problem.snr[:, 0, :, 0])

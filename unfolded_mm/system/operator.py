@@ -88,7 +88,8 @@ class PilotOperator(Operator):
 
     def apply(self, x: Tensor) -> Tensor:
         if self._gauss is not None:
-            return _three_products(*self._gauss.mT, x)
+            imag, difference, total = self._gauss.mT
+            return _three_products(imag, difference, total, x)
         return multiply(self._matrices[0], x)
 
     def adjoint(self, residual: Tensor) -> Tensor:

@@ -169,7 +169,7 @@ class WidebandPilots(Pilots):
         self.modes, self.block_modes, self.slots = modes.count, responses.shape[2], slots
 
     @property
-    def matrix(self) -> Tensor:
+    def matrix(self) -> Tensor:  # type: ignore[override]
         raise InputError("an OFDM capture has no pilot matrix: use the pilots' send and match, or a narrowband capture")
 
     @cached_property

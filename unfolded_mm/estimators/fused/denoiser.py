@@ -12,7 +12,7 @@ from unfolded_mm.estimators.fused.grid import FusedGrid
 from unfolded_mm.estimators.fused.launch import HEAVY, LIGHT, Array, Frames, Real, helper, kernel, per_row
 from unfolded_mm.estimators.fused.maths import at_least, at_most, clamp, log, mean, power, sigmoid
 from unfolded_mm.estimators.fused.networks import Weights, judge_device, judge_entries
-from unfolded_mm.estimators.prior import Shrinkage
+from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.denoiser import (
     ADAPTING,
     BIAS_UNIT,
@@ -20,45 +20,52 @@ from unfolded_mm.estimators.unfolded.denoiser import (
     HALF_VISIBLE,
     LEAST_REST,
     LLR_UNIT,
-    MOST_CORRECTION,
     STRONG,
     SURE,
     PosteriorPrior,
 )
 from unfolded_mm.estimators.working_set import RULED_OUT
+from unfolded_mm.system.grid import Grid
 
-_VALUES = ("log_epsilon", "log_a", "log_b", "log_sharpness", "log_temperature", "bias_per_angle")
+VALUES = ("log_epsilon", "log_a", "log_b", "log_sharpness", "log_temperature", "bias_per_angle")
 
 
 @dataclass(frozen=True, eq=False)
 class FusedPosteriorPrior(PosteriorPrior):
     weights: Weights = field(kw_only=True)
 
-    def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
-        """For narrowband. With OFDM, ``SharedPrior`` calls ``judge``."""
-        assert noise is not None and self.pooling.modes == 1
-        entries, rows = self._judged(y, u, noise)
-        _posterior(*entries, *rows, self.values.pick(("bias",)), self.log_odds)
-        return Shrinkage(torch.from_numpy(entries[0]), torch.from_numpy(rows[0]), torch.from_numpy(entries[1]))
-
     def _judge_rows(self, y: Tensor, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        (logit, adapting), (evidence, correction) = map(torch.from_numpy, self._judged(y, u, noise))
+        assert self.smoother is not None
+        precision = noise.expand(len(u), 1, -1, u.shape[3]).reciprocal().contiguous()
+        known = per_row(y, self.snr / self.grid.norm, self.llr, *(self.values[name] for name in VALUES))
+        arrays = judged(y, u, precision, known, self.context, self.layer, self.grid, self.smoother, self.weights)
+        (logit, adapting), (evidence, correction) = map(torch.from_numpy, arrays)
         return logit, adapting, evidence, correction
 
-    def _judged(self, y: Tensor, u: Tensor, noise: Tensor) -> tuple[Array, Array]:
-        """What ``_judge_rows`` returns, as [2, F, 1, K, G] and [2, F, 1, K, 1]."""
-        grid, (frames, _, count, angles), fine = self.grid, u.shape, self.layer >= FIRST_FINE_LAYER
-        assert self.smoother is not None and isinstance(grid, FusedGrid)
-        precision = noise.expand(frames, 1, -1, angles).reciprocal().contiguous().numpy()
-        maps = np.empty((frames, count, 1 + fine, angles), f32)
-        _look(u, grid.tapered(u) if fine else u, precision, maps)
-        smoothed = self.smoother.in_pairs(torch.from_numpy(maps)).view(torch.float32)
-        known = np.concatenate((per_row(y, self.snr, self.llr), self.values.pick(_VALUES)), axis=2)
-        known[..., 0] /= grid.norm
-        entries, rows = np.empty((2, frames, 1, count, angles), f32), np.empty((2, frames, 1, count, 1), f32)
-        given = precision, maps, smoothed, known, self.context, self.weights, self.layer, self._antennas
-        _judge(y, *given, *entries, *rows)
-        return entries, rows
+
+def judged(
+    y: Array,
+    u: Array,
+    precision: Array,
+    known: Array,
+    context: Array,
+    layer: int,
+    grid: Grid,
+    smoother: Smoother,
+    weights: Weights,
+) -> tuple[Array, Array]:
+    """What ``_judge_rows`` returns, as [2, F, 1, K, G] and [2, F, 1, K, 1].
+
+    ``known`` [F, K, .] starts with each row's SNR over the grid's norm, its last log ratio, and its ``VALUES``.
+    """
+    assert isinstance(grid, FusedGrid)
+    (frames, _, count, angles), fine = u.shape, layer >= FIRST_FINE_LAYER
+    maps = np.empty((frames, count, 1 + fine, angles), f32)
+    _look(u, grid.tapered(u) if fine else u, precision, maps)
+    smoothed = smoother.in_pairs(torch.from_numpy(maps)).view(torch.float32)
+    entries, rows = np.empty((2, frames, 1, count, angles), f32), np.empty((2, frames, 1, count, 1), f32)
+    _judge(y, precision, maps, smoothed, known, context, weights, layer, math.prod(grid.array), *entries, *rows)
+    return entries, rows
 
 
 @kernel(LIGHT)
@@ -104,7 +111,7 @@ def _judge(
             for g in range(angles):
                 logit[g], adapting[f, 0, k, g] = -SURE, ADAPTING
             if known[f, k, 1] < RULED_OUT and _is_zero(y, f, k):  # a spare row of the working set
-                evidence[at], correction[at] = -STRONG, 0
+                evidence[at], correction[at] = -1e30, 0
                 continue
             evidence[at] = _closed_form(maps[f, k, 0], smoothed[f, k, 0], inverse, known[f, k], antennas, logit, device)
             for i in range(context.shape[3]):
@@ -124,7 +131,7 @@ def _closed_form(
     rho: Array, smoothed: Array, inverse: Array, known: Array, antennas: int, logit: Array, features: Array
 ) -> Real:
     """A row's evidence. It fills the row's ``logit``, and the ``features`` that come before the context."""
-    snr, llr, log_epsilon, log_a, log_b, log_sharpness, log_temperature, bias_per_angle = known
+    snr, llr, log_epsilon, log_a, log_b, log_sharpness, log_temperature, bias_per_angle = known[:8]
     angles, visible = len(rho), snr * mean(inverse)
     share = visible / (visible + HALF_VISIBLE)
     offset, b = f32(math.log(share) - math.log1p(math.exp(log_a))), math.exp(log_b)
@@ -166,23 +173,6 @@ def _entry_features(y: Array, f: int, k: int, maps: Array, smoothed: Array, inve
         is_power = i != 1 and i < 6
         for g in range(angles):
             features[i, g] = f32(0.5) * (_log_power(features[i, g]) if is_power else features[i, g])
-
-
-@kernel(LIGHT)
-def _posterior(
-    frames: Frames, gains: Array, slopes: Array, llr: Array, correction: Array, bias: Array, log_odds: float
-) -> None:
-    """The first three come in as the logit, how fast the gain adapts, and the evidence."""
-    _, _, rows, angles = gains.shape
-    for f in range(*frames):
-        for k in range(rows):
-            at = f, 0, k, 0
-            learned = MOST_CORRECTION * math.tanh(correction[at] / MOST_CORRECTION)
-            llr[at] = LLR_UNIT * math.asinh(llr[at] / LLR_UNIT) + bias[f, k, 0] + log_odds + learned
-            active = sigmoid(at_least(llr[at], -SURE))
-            for g in range(angles):
-                gains[f, 0, k, g] = gain = active * sigmoid(gains[f, 0, k, g])
-                slopes[f, 0, k, g] = at_least(gain + gain * slopes[f, 0, k, g] * (f32(1) - gain), 0)
 
 
 @helper

@@ -1,7 +1,9 @@
 """``FourierGrid`` on planes, with the padding, the scaling and the change of layout in one pass."""
 
+import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from numpy import float32 as f32
 from torch import Tensor
@@ -18,41 +20,43 @@ class FusedGrid(FourierGrid):
 
     def __init__(self, grid: FourierGrid) -> None:
         vars(self).update(vars(grid))
-        self.unit = self.size**-0.5
+        self.unit, self._lines = self.size**-0.5, self.size // self.shape[-1]
 
     def to_antennas(self, planes: Tensor) -> Tensor:
-        return self.unpacked(self.forward(self.packed(planes, self.shape)), self.array)
+        return torch.from_numpy(self.unpacked(self.forward(self.packed(planes, self.shape)), self.array))
 
     def to_angles(self, planes: Tensor) -> Tensor:
-        return self.unpacked(self.backward(self.packed(planes, self.array)), self.shape)
+        return torch.from_numpy(self.unpacked(self.backward(self.packed(planes, self.array)), self.shape))
 
-    def tapered(self, planes: Tensor) -> Tensor:
+    def tapered(self, planes: Array) -> Array:
         """``planes`` as the array would see them through its ``taper``, padded."""
-        return self.backward(self.forward(self.packed(planes, self.shape)).mul_(self._window))
+        padded = self.forward(self.packed(planes, self.shape))
+        return self.backward(np.multiply(padded, self._window, out=padded))
 
-    def padded(self, planes: Tensor) -> Tensor:
+    def padded(self, planes: Array) -> Array:
         """Room for the rows of ``planes``."""
-        return planes.new_empty(planes.shape[0], planes.shape[2], self.size // self.shape[-1], 2 * self.shape[-1])
+        return np.empty((planes.shape[0], planes.shape[2], self._lines, 2 * self.shape[-1]), f32)
 
-    def packed(self, planes: Tensor, shape: tuple[int, ...]) -> Tensor:
+    def packed(self, planes: Array, shape: tuple[int, ...]) -> Array:
         _pack(planes, shape[-1], self.unit, padded := self.padded(planes))
         return padded
 
-    def unpacked(self, padded: Tensor, shape: tuple[int, ...]) -> Tensor:
-        planes = padded.new_empty(padded.shape[0], 2, padded.shape[1], shape[-1] * (shape[0] if shape[1:] else 1))
-        _unpack(padded, shape[-1], planes)
+    def unpacked(self, padded: Array, shape: tuple[int, ...]) -> Array:
+        _unpack(padded, shape[-1], planes := np.empty((len(padded), 2, padded.shape[1], math.prod(shape)), f32))
         return planes
 
-    def forward(self, padded: Tensor) -> Tensor:
-        return torch.fft.fftn(padded.view(torch.complex64), dim=self._axes).view(torch.float32)
+    def forward(self, padded: Array) -> Array:
+        rows = torch.from_numpy(padded.view(np.complex64))
+        return torch.fft.fftn(rows, dim=self._axes).contiguous().numpy().view(f32)
 
-    def backward(self, padded: Tensor) -> Tensor:
-        return torch.fft.ifftn(padded.view(torch.complex64), dim=self._axes, norm="forward").view(torch.float32)
+    def backward(self, padded: Array) -> Array:
+        rows = torch.from_numpy(padded.view(np.complex64))
+        return torch.fft.ifftn(rows, dim=self._axes, norm="forward").contiguous().numpy().view(f32)
 
     @cached_property
-    def _window(self) -> Tensor:
-        planes = self.taper(torch.empty(0, dtype=torch.float32, device="cpu")).expand(1, 2, 1, -1)
-        return self.packed(planes, self.array)
+    def _window(self) -> Array:
+        taper = self.taper(torch.empty(0, dtype=torch.float32, device="cpu"))
+        return self.packed(taper.expand(1, 2, 1, -1), self.array)
 
 
 @helper

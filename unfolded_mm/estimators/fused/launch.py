@@ -1,9 +1,12 @@
 """Compiling kernels with numba, and running them on tensors."""
 
 import hashlib
+import threading
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -23,12 +26,14 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 # A thread is worth waking for this many entries of arithmetic, or for more of little but copying.
 HEAVY, LIGHT = 20_000, 500_000
 _HELPERS: list[Callable[..., Any]] = []
+_COMPILED: dict[Callable[..., None], Any] = {}
+_COMPILING = threading.Lock()
 
 
 def can_fuse(data: Tensor) -> bool:
     """Kernels take single precision on a CPU, and pass no derivative."""
     plain = not torch.is_grad_enabled() and torch.autograd.forward_ad.unpack_dual(data).tangent is None
-    return plain and data.is_cpu and data.dtype == torch.float32
+    return plain and data.is_cpu and data.dtype == torch.float32 and _numba() is not None
 
 
 def helper(function: _Function) -> _Function:
@@ -54,23 +59,34 @@ def per_row(planes: Tensor, *values: Tensor | float) -> Array:
 
 
 def _launch(function: Callable[..., None], least_share: int, *arguments: Any) -> None:
-    compiled = _compiled(function)
     arrays = [each.contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
+    compiled = _COMPILED.get(function) or _compile(function, arrays)
     in_shares(lambda frames: compiled(frames, *arrays), len(arrays[0]), arrays[0].size // least_share)
 
 
-@cache
-def _compiled(function: Callable[..., None]) -> Any:
-    import numba.extending  # takes half a second, which only those who estimate should pay
+def _compile(function: Callable[..., None], arrays: list[Any]) -> Any:
+    numba = _numba()
+    with _COMPILING:
+        while _HELPERS:
+            numba.extending.register_jitable(forceinline=True, **_OPTIONS)(_HELPERS.pop())
+        # Numba's cache goes by this name. It would miss a change to a helper or a constant in another file.
+        function.__qualname__ = f"{function.__name__}_{_digest()}"
+        try:
+            (compiled := numba.njit(function, nogil=True, cache=True, **_OPTIONS))((0, 0), *arrays)
+        except (RuntimeError, OSError, EOFError, UnpicklingError):  # the cache cannot be written, or is damaged
+            compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    return _COMPILED.setdefault(function, compiled)
 
-    while _HELPERS:
-        numba.extending.register_jitable(forceinline=True, **_OPTIONS)(_HELPERS.pop())
-    # Numba's cache goes by this name. It would miss a change to a helper or a constant in another file.
-    function.__qualname__ += f"_{_digest()}"
+
+@cache
+def _numba() -> Any:
+    """The module, or None. Importing it takes a moment, which only those who estimate should pay."""
     try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # no folder can hold the cache
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        import numba.extending
+    except ImportError as error:
+        warnings.warn(f"numba cannot be imported ({error}), so estimates take longer", RuntimeWarning, stacklevel=2)
+        return None
+    return None if numba.config.DISABLE_JIT else numba  # type: ignore[attr-defined]
 
 
 @cache

@@ -53,7 +53,7 @@ def linearise(
         for i in range(min(_RUN, len(score))):
             score[i], each = truncated_gaussian(centres[i] - pinned * predicted[i], halves[i], scale)
             total += each
-        information += total
+        information += float(total)
     noise = f32(1 / max(information / len(out), 2 * mean_square(out), LEAST_INFORMATION / spread))
     for i in range(len(out)):
         out[i] = pinned * prediction[i] + noise * out[i]

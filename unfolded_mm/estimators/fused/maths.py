@@ -21,18 +21,18 @@ _ERFCX = np.array([0.282433725, 0.276209996, 0.288707237, 0.018879975, 0.4159491
 
 
 @helper
-def at_least(x: Real, low: float) -> Real:
+def at_least(x: Real, low: Real) -> Real:
     """Like torch's clamps, and unlike ``max``, these pass NaN on."""
     return f32(low) if x < f32(low) else x
 
 
 @helper
-def at_most(x: Real, high: float) -> Real:
+def at_most(x: Real, high: Real) -> Real:
     return f32(high) if x > f32(high) else x
 
 
 @helper
-def clamp(x: Real, low: float, high: float) -> Real:
+def clamp(x: Real, low: Real, high: Real) -> Real:
     return at_most(at_least(x, low), high)
 
 

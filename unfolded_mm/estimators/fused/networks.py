@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy import float32 as f32
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from unfolded_mm.estimators.fused.maths import at_least, sigmoid
 from unfolded_mm.estimators.unfolded.denoiser import LLR_UNIT, Denoiser
 
 # The entry network's sums take this many inputs at a time, so its width has to be a multiple.
-BLOCK = 8
+_BLOCK = 8
 
 
 class Weights(NamedTuple):
@@ -27,11 +28,15 @@ class Weights(NamedTuple):
     entry_out: Array
 
     @classmethod
-    def of(cls, denoiser: Denoiser, like: Tensor) -> "Weights":
+    def of(cls, denoiser: Denoiser | None) -> "Weights | None":
+        """None if the kernels cannot run it."""
+        if denoiser is None or denoiser.entry_in.out_features % _BLOCK:
+            return None
+
         def arrays(name: str) -> Array:
             part = getattr(denoiser, name)
             tensors = [part] if isinstance(part, Tensor) else part.parameters()
-            values = tuple(tensor.detach().to(like).contiguous().numpy() for tensor in tensors)
+            values = tuple(np.ascontiguousarray(tensor.numpy(force=True), f32) for tensor in tensors)
             return values if values[1:] else values[0]
 
         return cls(*map(arrays, cls._fields))
@@ -40,13 +45,13 @@ class Weights(NamedTuple):
 @helper
 def judge_device(weights: Weights, layer: int, features: Array, hidden: Array, summary: Array) -> Real:
     """The correction to the log ratio. It fills ``summary``, and ``hidden`` is room to work in."""
-    _linear(weights.device_in, features, hidden)
+    linear(weights.device_in, features, hidden)
     for i in range(len(hidden)):
         hidden[i] = _silu(hidden[i] + weights.layer_bias[layer, i])
-    _linear(weights.device_hidden, hidden, summary)
+    linear(weights.device_hidden, hidden, summary)
     for i in range(len(summary)):
         summary[i] = _silu(summary[i])
-    _linear(weights.device_llr, summary, hidden)
+    linear(weights.device_llr, summary, hidden)
     return LLR_UNIT * hidden[0]
 
 
@@ -54,7 +59,7 @@ def judge_device(weights: Weights, layer: int, features: Array, hidden: Array, s
 def judge_entries(weights: Weights, features: Array, summary: Array, biases: Array, hidden: Array) -> None:
     """The three outputs replace the first ``features`` [., G]. ``biases`` and ``hidden`` [2, width, G] are room."""
     width = len(weights.entry_in)
-    _linear(weights.device_out, summary, biases)
+    linear(weights.device_out, summary, biases)
     _on_entries(weights.entry_in, biases, features, f32(0), hidden[0])
     _on_entries(weights.entry_hidden, biases[width:], hidden[0], f32(0), hidden[1])
     _on_entries(weights.entry_out, biases[2 * width :], hidden[1], f32(-math.inf), features)
@@ -66,7 +71,7 @@ def _silu(x: Real) -> Real:
 
 
 @helper
-def _linear(layer: tuple[Array, Array], inputs: Array, outputs: Array) -> None:
+def linear(layer: tuple[Array, Array], inputs: Array, outputs: Array) -> None:
     weight, bias = layer
     for j in range(len(bias)):
         total = bias[j]
@@ -78,11 +83,11 @@ def _linear(layer: tuple[Array, Array], inputs: Array, outputs: Array) -> None:
 @helper
 def _on_entries(weight: Array, bias: Array, inputs: Array, least: Real, outputs: Array) -> None:
     """max(``weight`` ``inputs`` + ``bias``, ``least``)."""
-    for start in range(0, len(inputs), BLOCK):
-        x, floor = inputs[start:], least if start + BLOCK == len(inputs) else f32(-math.inf)
+    for start in range(0, len(inputs), _BLOCK):
+        x, floor = inputs[start:], least if start + _BLOCK == len(inputs) else f32(-math.inf)
         for j in range(len(weight)):
-            w0, w1, w2, w3, w4, w5, w6, w7 = weight[j, start : start + BLOCK]
-            first = bias[j]
+            w = weight[j, start:]
+            first, w0, w1, w2, w3, w4, w5, w6, w7 = bias[j], w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
             for g in range(x.shape[1]):
                 total = outputs[j, g] if start else first
                 total += w0 * x[0, g] + w1 * x[1, g] + w2 * x[2, g] + w3 * x[3, g]

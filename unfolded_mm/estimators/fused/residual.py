@@ -4,7 +4,6 @@ A frame stays in the cache from one FFT to the next, and the state is changed in
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,41 +14,55 @@ from unfolded_mm.estimators.fused.grid import FusedGrid, pack, unpack
 from unfolded_mm.estimators.fused.launch import HEAVY, LIGHT, Array, Frames, Real, helper, kernel, per_row
 from unfolded_mm.estimators.fused.likelihood import linearise
 from unfolded_mm.estimators.fused.maths import at_least, clamp, mean, sigmoid
-from unfolded_mm.estimators.unfolded.residual import LEAST_CHANGE, LEAST_MEASURED, LEAST_RENEWAL, ResidualTerm
-from unfolded_mm.estimators.unfolded.schedule import Values
+from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.unfolded.residual import LEAST_CHANGE, LEAST_MEASURED, LEAST_RENEWAL
+from unfolded_mm.system.planes import take_rows
 
-_EXACT_VALUES = ("log_predicted", "log_measured", "observation_renewal")
+FRAME_VALUES = ("log_predicted", "log_measured", "observation_renewal", "residual_renewal")
 
 
-class FusedResidualTerm(ResidualTerm):
-    def prepare(self, values: Values, relinearise: bool) -> None:
-        self._values, self._exact = values, relinearise and self._problem.cells is not None
+class FusedResidual:
+    """Its state is numpy's.
 
-    def descent(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        grid, last = self._problem.grid, self._residual
-        assert isinstance(grid, FusedGrid)
-        if last is None:
-            self._observation = self._observation.clone(memory_format=torch.contiguous_format)
-            return super().descent(y)
-        residual, renewal = self.operator.apply(y), np.empty((len(y), grid.size), f32)
-        _pack_without_echo(residual, self._echo, last, grid.shape[-1], grid.unit, padded := grid.padded(last))
-        padded = grid.forward(padded)
-        if self._exact:
-            state = self._values.pick(_EXACT_VALUES), self._echo, self._measured, self._observation, self._noise
-            _relinearise(padded, grid.array[-1], grid.unit, grid.norm, *self._cells, *state)
+    Attributes:
+        echo, renewal: at each angle, [F, G]. The stack fills the first, and renews ``target`` by the second.
+        measured: the noise in u, [F, 1, 1, G].
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem.grid, FusedGrid)
+        self.operator, self._grid, self._first = problem.pilots.operator, problem.grid, True
+        self.target, self._observation = problem.zeros().numpy(), problem.observation.numpy().copy()
+        (frames, _, symbols, _), angles = self._observation.shape, self._grid.size
+        self.echo, self.renewal, self._power = np.zeros((3, frames, angles), f32)
+        self.measured, self._noise = np.empty((frames, 1, 1, angles), f32), np.ones(frames, f32)
+        self._last, self._cells = np.zeros((frames, 2, symbols, angles), f32), None
+        if (cells := problem.cells) is not None:
+            powers = per_row(cells.thermal, cells.thermal, 0 if cells.sign_power is None else cells.sign_power)
+            self._cells = cells.centre.flatten(1).numpy(), cells.half_width.flatten(1).numpy(), powers
+
+    def descent(self, y: Array, values: Array, relinearise: bool) -> Array:
+        """The matched filter of the new residual, for a layer with the ``FRAME_VALUES`` [F, 4]."""
+        grid = self._grid
+        if self._first:
+            residual, padded = torch.from_numpy(np.empty_like(self._last)), grid.packed(self._observation, grid.array)
         else:
-            padded = grid.packed(self._observation - grid.unpacked(padded, grid.array), grid.array)
-        state = self._values.pick(("residual_renewal",)), self._noise, last, self._power, self._measured
-        _renew(grid.backward(padded), grid.shape[-1], grid.norm, *state, residual, renewal)
-        _renew_target(descent := self.operator.adjoint(residual), y, renewal, self._target)
-        return descent, self._measured
+            residual, padded = self.operator.apply(torch.from_numpy(y)), grid.padded(self._last)
+            _pack_without_echo(residual, self.echo, self._last, grid.shape[-1], grid.unit, padded)
+            padded = grid.forward(padded)
+            if relinearise and self._cells is not None:
+                state = values, self.echo, self.measured, self._observation, self._noise
+                _relinearise(padded, grid.array[-1], grid.unit, grid.norm, *self._cells, *state)
+            else:
+                padded = grid.packed(self._observation - grid.unpacked(padded, grid.array), grid.array)
+        state = self._noise, self._last, self._power, self.measured, self.renewal
+        _renew(grid.backward(padded), grid.shape[-1], grid.norm, self._first, values, *state, residual)
+        self._first = False
+        return self.operator.adjoint(residual).numpy()
 
-    @cached_property
-    def _cells(self) -> tuple[Array, Array, Array]:
-        cells = self._problem.cells
-        assert cells is not None
-        powers = per_row(cells.thermal, cells.thermal, 0 if cells.sign_power is None else cells.sign_power)
-        return cells.centre.flatten(1).numpy(), cells.half_width.flatten(1).numpy(), powers
+    def restrict(self, devices: Tensor) -> None:
+        self.operator = self.operator.restrict(devices)
+        self.target = take_rows(torch.from_numpy(self.target), devices).numpy()
 
 
 @kernel(LIGHT)
@@ -60,7 +73,7 @@ def _pack_without_echo(
         for t in range(sent.shape[2]):
             for part in range(2):
                 for g in range(sent.shape[3]):
-                    sent[f, part, t, g] -= echo[f, 0, 0, g] * last[f, part, t, g]
+                    sent[f, part, t, g] -= echo[f, g] * last[f, part, t, g]
             pack(sent[f], t, columns, f32(unit), padded[f])
 
 
@@ -84,13 +97,13 @@ def _relinearise(
     planes, count = np.empty(observation.shape[1:], f32), centre.shape[1]
     prediction, linear = planes.reshape(count), np.empty(count, f32)
     for f in range(*frames):
-        at, observed = (f, 0, 0, 0), observation[f].reshape(count)
+        observed = observation[f].reshape(count)
         for t in range(planes.shape[1]):
             unpack(padded[f], t, columns, planes)
-        variance = _variance(values[f, 0], echo[f, 0, 0], measured[f, 0, 0], noise[at], norm)
+        variance = _variance(values[f], echo[f], measured[f, 0, 0], noise[f], norm)
         left = linearise(centre[f], half_width[f], powers[f, 0, 0], powers[f, 0, 1], prediction, variance, linear)
-        renewal = sigmoid(values[f, 0, 2])
-        noise[at] += renewal * (left - noise[at])
+        renewal = sigmoid(values[f, 2])
+        noise[f] += renewal * (left - noise[f])
         for i in range(count):
             observed[i] += renewal * (linear[i] - observed[i])
             prediction[i] = observed[i] - prediction[i]
@@ -112,13 +125,14 @@ def _renew(
     padded: Array,
     columns: int,
     norm: float,
+    first: bool,
     values: Array,
     noise: Array,
     last: Array,
     power: Array,
     measured: Array,
-    residual: Array,
     renewal: Array,
+    residual: Array,
 ) -> None:
     """Unpacks the new ``residual``, and mixes it into the ``last``."""
     _, _, symbols, angles = last.shape
@@ -130,26 +144,14 @@ def _renew(
                 for g in range(angles):
                     cross[g] += last[f, part, t, g] * residual[f, part, t, g]
                     new[g] += residual[f, part, t, g] * residual[f, part, t, g]
-        most = sigmoid(values[f, 0, 0])
+        most = sigmoid(values[f, 3])
         for g in range(angles):
-            was, both, now = power[f, 0, 0, g], cross[g] / symbols, new[g] / symbols
+            was, both, now = power[f, g], cross[g] / symbols, new[g] / symbols
             best = (was - both) / max(was + now - 2 * both, LEAST_CHANGE * was + 1e-20)
-            renewal[f, g] = share = clamp(f32(best), LEAST_RENEWAL, 1) * most
-            power[f, 0, 0, g] = (1 - share) ** 2 * was + share * (2 * (1 - share) * both + share * now)
-            measured[f, 0, 0, g] = at_least(power[f, 0, 0, g], noise[f, 0, 0, 0] * LEAST_MEASURED / norm)
+            renewal[f, g] = share = f32(1) if first else clamp(f32(best), LEAST_RENEWAL, 1) * most
+            power[f, g] = (1 - share) ** 2 * was + share * (2 * (1 - share) * both + share * now)
+            measured[f, 0, 0, g] = at_least(power[f, g], noise[f] * LEAST_MEASURED / norm)
         for part in range(2):
             for t in range(symbols):
                 for g in range(angles):
                     last[f, part, t, g] += renewal[f, g] * (residual[f, part, t, g] - last[f, part, t, g])
-
-
-@kernel(LIGHT)
-def _renew_target(frames: Frames, descent: Array, y: Array, renewal: Array, target: Array) -> None:
-    """``descent`` then leads to the renewed ``target``."""
-    for f in range(*frames):
-        for part in range(2):
-            for k in range(y.shape[2]):
-                for g in range(y.shape[3]):
-                    at = f, part, k, g
-                    target[at] += renewal[f, g] * (y[at] + descent[at] - target[at])
-                    descent[at] = target[at] - y[at]

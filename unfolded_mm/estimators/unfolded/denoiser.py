@@ -12,7 +12,6 @@ from unfolded_mm.estimators.pooling import NARROWBAND, Pooling
 from unfolded_mm.estimators.prior import Shrinkage
 from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.linear import Linear
-from unfolded_mm.estimators.unfolded.schedule import Values
 from unfolded_mm.system.grid import Grid
 from unfolded_mm.system.planes import abs2, power, to_complex
 
@@ -113,7 +112,7 @@ class PosteriorPrior:
     """
 
     layer: int
-    values: Values
+    values: dict[str, Tensor]
     snr: Tensor
     llr: Tensor
     context: Tensor

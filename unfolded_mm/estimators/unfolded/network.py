@@ -12,8 +12,8 @@ from unfolded_mm.estimators.stack import MMStack
 from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.coupling import Kernels
 from unfolded_mm.estimators.unfolded.denoiser import KERNEL_WIDTHS, Denoiser
-from unfolded_mm.estimators.unfolded.rules import Rows, rule_of
-from unfolded_mm.estimators.unfolded.schedule import Schedule, Values
+from unfolded_mm.estimators.unfolded.rules import Rows, Values, rule_of
+from unfolded_mm.estimators.unfolded.schedule import Schedule
 from unfolded_mm.estimators.working_set import Iterate, WorkingSet
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.grid import make_grid
@@ -64,7 +64,7 @@ class UnfoldedMM(MMStack):
         rows = Rows(problem.snr, torch.zeros_like(problem.snr), rule.unit_step(), context)
         x = previous = problem.zeros()
 
-        for index in _order(architecture.layers, repeats):
+        for index in layer_order(architecture.layers, repeats):
             values = read(index, rows.context)
             y = _extrapolated(x, previous, values) if index else x
             step = rule.step(values, rows)
@@ -81,7 +81,7 @@ class UnfoldedMM(MMStack):
             yield devices.iterate(x, previous)
 
 
-def _order(layers: int, repeats: int) -> list[int]:
+def layer_order(layers: int, repeats: int) -> list[int]:
     return [index for index in range(layers) for _ in range(repeats if 2 <= index < layers - 1 else 1)]
 
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.estimators.unfolded.schedule import Values
 from unfolded_mm.system.planes import take_rows
 
 # Of a renewal's share, of the change in the residual over its power, and of a measured noise over the stated one.
 LEAST_RENEWAL, LEAST_CHANGE, LEAST_MEASURED = 0.4, 1e-3, 0.3
+MOST_ECHO = 1.5
 
 
 class ResidualTerm:
@@ -32,17 +32,17 @@ class ResidualTerm:
         self._power = self._measured = self._noise  # of the residual at each angle, as it is and as it is used
         self._echo = torch.zeros_like(self._noise)
         self._variance: Tensor | None = None
-        self._values: Values
+        self._values: dict[str, Tensor] = {}
 
     def expect_echo(self, slope: Tensor) -> None:
         """Note ``slope`` [F, 1, K, G], how strongly each entry of the new x followed the residual."""
-        self._echo = self.operator.slot_sums(slope).clamp_max(1.5)
+        self._echo = self.operator.slot_sums(slope).clamp_max(MOST_ECHO)
 
     def row_noise(self) -> Tensor:
         """The measured noise of each row's last matched filter, per antenna, [F, 1, K or 1, 1]."""
         return self.operator.row_means(self._measured.mean(-1, keepdim=True)) * self._problem.grid.norm
 
-    def prepare(self, values: Values, relinearise: bool) -> None:
+    def prepare(self, values: dict[str, Tensor], relinearise: bool) -> None:
         """Take the next layer's parameters, [F, 1, 1, 1] each.
 
         To ``relinearise`` the quantiser about the prediction takes the prediction's variance. That is a learned

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from unfolded_mm.estimators.data_term import BussgangTerm, DataTerm
 from unfolded_mm.estimators.fused.denoiser import FusedPosteriorPrior
-from unfolded_mm.estimators.fused.networks import BLOCK, Weights
+from unfolded_mm.estimators.fused.networks import Weights
 from unfolded_mm.estimators.fused.prior import FusedHierarchicalPrior
-from unfolded_mm.estimators.fused.residual import FusedResidualTerm
 from unfolded_mm.estimators.layer import Prior
 from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.prior import HierarchicalPrior, Shrinkage
@@ -23,16 +22,17 @@ from unfolded_mm.estimators.unfolded.coupling import Smoother
 from unfolded_mm.estimators.unfolded.denoiser import Denoiser, PosteriorPrior
 from unfolded_mm.estimators.unfolded.direct_wave import FIRST_WAVE_LAYER, DirectWavePrior, near_frames
 from unfolded_mm.estimators.unfolded.residual import ResidualTerm
-from unfolded_mm.estimators.unfolded.schedule import Values
 from unfolded_mm.estimators.unfolded.shared import SharedPrior, likely_snr
 from unfolded_mm.estimators.working_set import RULED_OUT
 
 # Before this layer the prediction is too poor for the exact likelihood to improve on Bussgang's.
-_FIRST_EXACT_LAYER = 2
+FIRST_EXACT_LAYER = 2
 # While interference is high, an active device in a fade looks silent. So before this layer, message passing drops
 # only devices whose nominal power stands this far above the measured noise, or further with fewer antennas than
 # _ENOUGH_ANTENNAS, which give less evidence.
-_FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
+FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
+
+Values = dict[str, Tensor]
 
 
 class Rows(NamedTuple):
@@ -161,7 +161,7 @@ class Relinearising(Rule):
         return ResidualTerm(self.problem, self.architecture.message_passing)
 
     def prepare(self, index: int, x: Tensor, rows: Rows) -> None:
-        exact = self.architecture.exact_likelihood and index >= _FIRST_EXACT_LAYER
+        exact = self.architecture.exact_likelihood and index >= FIRST_EXACT_LAYER
         self.data.prepare(self.read(index, self.frame_context), exact)
 
 
@@ -174,11 +174,6 @@ class MessagePassing(Relinearising):
 
     most_weight = MOST_WEIGHT
     _near: Tensor | None = None  # the frames with curved direct waves
-
-    def data_term(self) -> ResidualTerm:
-        problem = self.problem
-        plain = problem.capture.band is None and problem.antennas is None
-        return FusedResidualTerm(problem, True) if problem.fused and plain else super().data_term()
 
     def prepare(self, index: int, x: Tensor, rows: Rows) -> None:
         super().prepare(index, x, rows)
@@ -208,14 +203,7 @@ class MessagePassing(Relinearising):
     @cached_property
     def _weights(self) -> Weights | None:
         """The denoiser's, if its kernels are used."""
-        if (
-            not self.problem.fused
-            or self.smoother is None
-            or self.denoiser is None
-            or self.architecture.denoiser % BLOCK
-        ):
-            return None
-        return Weights.of(self.denoiser, self.problem.snr)
+        return Weights.of(self.denoiser) if self.problem.fused and self.smoother is not None else None
 
     def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:
         assert shrinkage.slope is not None
@@ -223,13 +211,17 @@ class MessagePassing(Relinearising):
 
     def silent(self, index: int, rows: Rows) -> Tensor:
         silent = rows.llr < self.ruled_out
-        if index >= _FIRST_FREE_DROP:
+        if index >= FIRST_FREE_DROP:
             return silent
-        clear = _CLEAR * max(1, _ENOUGH_ANTENNAS / self.problem.capture.antennas) ** 1.5
+        clear = clear_snr(self.problem.capture.antennas)
         return silent & (self.pooling(rows).total(rows.snr / self.data.row_noise()) > clear)
 
     def verdict(self, x: Tensor, rows: Rows) -> Tensor:
         return rows.llr
+
+
+def clear_snr(antennas: int) -> float:
+    return _CLEAR * max(1, _ENOUGH_ANTENNAS / antennas) ** 1.5
 
 
 def rule_of(architecture: Architecture) -> type[Rule]:

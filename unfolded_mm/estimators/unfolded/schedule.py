@@ -1,10 +1,8 @@
 """Where an unfolded layer's parameters come from: a learned value per layer, adapted to the operating point."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +11,7 @@ from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.linear import Linear
 
 _FEATURES = 14
+MOST_VALUE = 40.0
 # The group that each parameter is frozen and tied with. Positive parameters are stored as logarithms.
 GROUP_OF = {
     "log_epsilon": "epsilon",
@@ -68,30 +67,6 @@ def initial_values(architecture: Architecture) -> dict[str, tuple[float, float]]
     return values
 
 
-class Values(Mapping[str, Tensor]):
-    """One layer's parameters by name, each [F, 1, K, 1], from a ``table`` that has them along its first axis."""
-
-    def __init__(self, places: Mapping[str, int], table: Tensor) -> None:
-        self._places, self._table = places, table
-
-    def __getitem__(self, name: str) -> Tensor:
-        return self._table[self._places[name]]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._places)
-
-    def __len__(self) -> int:
-        return len(self._places)
-
-    def pick(self, names: Sequence[str]) -> np.ndarray:
-        """For a kernel, [F, K, names]."""
-        return self._array.take([self._places[name] for name in names], 2)
-
-    @cached_property
-    def _array(self) -> np.ndarray:
-        return self._table.numpy()[:, :, 0, :, 0].transpose(1, 2, 0).copy()
-
-
 class Schedule(nn.Module):
     """parameter[layer, device] = base[layer] + slope[layer] . context(operating point, device).
 
@@ -136,18 +111,21 @@ class Schedule(nn.Module):
         features = _features(problem, snr)
         return torch.cat((features, self.network(features)), dim=-1)
 
-    def reader(self, like: Tensor) -> Callable[[int, Tensor], Values]:
-        """A function from a layer's index and a context to its parameters."""
-        names = {name: place for place, name in enumerate(self.base)}
-        bases = torch.stack([self.base[name].expand(self.rows) for name in names], dim=1).to(like)[..., None].unbind()
+    def tables(self, like: Tensor, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+        """The bases [layers, names] and the slopes [layers, names, C]."""
+        bases = torch.stack([self.base[name].expand(self.rows) for name in names], dim=1)
         # Adam moves every slope at the same pace as a base, and there are many, so they are scaled down.
-        slopes = (
-            (0.25 * torch.stack([self.slope[name].expand(self.rows, -1) for name in names], dim=1)).to(like).unbind()
-        )
+        slopes = 0.25 * torch.stack([self.slope[name].expand(self.rows, -1) for name in names], dim=1)
+        return bases.to(like), slopes.to(like)
 
-        def read(layer: int, context: Tensor) -> Values:
-            values = torch.addmm(bases[layer], slopes[layer], context.flatten(0, 2).T).clamp(-40, 40)
-            return Values(names, values.view(-1, *context.shape[:3], 1))
+    def reader(self, like: Tensor) -> Callable[[int, Tensor], dict[str, Tensor]]:
+        """A function from a layer's index and a context to its parameters, each [F, 1, K, 1]."""
+        names = list(self.base)
+        bases, slopes = (table.unbind() for table in self.tables(like, names))
+
+        def read(layer: int, context: Tensor) -> dict[str, Tensor]:
+            values = nn.functional.linear(context, slopes[layer], bases[layer]).clamp(-MOST_VALUE, MOST_VALUE)
+            return dict(zip(names, values.movedim(-1, 0).contiguous()[..., None].unbind(), strict=True))
 
         return read
 
