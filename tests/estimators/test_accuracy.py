@@ -81,4 +81,4 @@ def test_compile_falls_back_when_it_cannot_work(monkeypatch):
     monkeypatch.setattr("unfolded_mm.estimators.layer._compiled_update", lambda: broken)
     with pytest.warns(um.EstimationWarning, match="runs eagerly"):
         result = um.estimate(small(), "mm", compile=True)
-    assert distance(result.channels, um.estimate(small(), "mm").channels) == 0
+    assert distance(result.channels, um.estimate(small(), "mm", fused=False).channels) == 0

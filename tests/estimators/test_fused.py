@@ -19,7 +19,7 @@ from unfolded_mm.estimators.fused.grid import FusedGrid
 from unfolded_mm.estimators.fused.likelihood import FusedCells
 from unfolded_mm.estimators.fused.maths import erfcx, exp, log
 from unfolded_mm.estimators.fused.threads import in_shares
-from unfolded_mm.estimators.unfolded.architecture import Architecture
+from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.system.grid import FourierGrid
@@ -135,12 +135,14 @@ def test_the_grid_at_any_size(rows, columns, oversampling):
 
 
 def test_gradients_and_double_precision_keep_to_torch():
-    def fused(capture):
-        return UnfoldedMM(Architecture()).problem(capture, pilots_of(capture)).with_kernels().fused
+    def fused(capture, *parameters):
+        return Problem.of(capture, pilots_of(capture)).with_kernels(parameters).fused
 
-    assert not fused(small())
+    capture, parameter = small(), torch.ones(1, requires_grad=True)
+    assert fused(capture) and not fused(capture, parameter) and not fused(small(dtype=torch.complex128))
+    assert not any(fused(capture.updated(**{name: getattr(capture, name) * parameter})) for name in ("R", "D", "g"))
     with torch.no_grad():
-        assert fused(small()) and not fused(small(dtype=torch.complex128))
+        assert fused(capture, parameter)
 
 
 def test_a_broken_numba_costs_only_time(monkeypatch):

@@ -9,8 +9,10 @@ With OFDM a device has a row for each of its frequency modes, and a symbol has S
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -167,9 +169,10 @@ class Problem:
             capture, Pilots(symbols, capture.g), grid, to_planes(observation), torch.ones_like(capture.noise_var)
         )
 
-    def with_kernels(self) -> "Problem":
-        """The same problem, ``fused`` if it can be."""
-        if not (isinstance(self.grid, FourierGrid) and can_fuse(self.observation)):
+    def with_kernels(self, parameters: Iterable[Tensor] = ()) -> "Problem":
+        """The same problem, ``fused`` if it can be for an estimator with these ``parameters``."""
+        inputs = (value for value in vars(self.capture).values() if isinstance(value, Tensor))
+        if not (isinstance(self.grid, FourierGrid) and can_fuse(self.observation, chain(inputs, parameters))):
             return self
         return replace(self, grid=FusedGrid(self.grid), fused=True)
 

@@ -3,7 +3,7 @@
 import hashlib
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
 from pickle import UnpicklingError
@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from unfolded_mm.estimators.fused.threads import in_shares
 
@@ -30,10 +31,15 @@ _COMPILED: dict[Callable[..., None], Any] = {}
 _COMPILING = threading.Lock()
 
 
-def can_fuse(data: Tensor) -> bool:
-    """Kernels take single precision on a CPU, and pass no derivative."""
-    plain = not torch.is_grad_enabled() and torch.autograd.forward_ad.unpack_dual(data).tangent is None
-    return plain and data.is_cpu and data.dtype == torch.float32 and _numba() is not None
+def can_fuse(data: Tensor, others: Iterable[Tensor]) -> bool:
+    """Kernels take single-precision ``data`` on a CPU, and pass no derivative to it or to the ``others``."""
+    if not data.is_cpu or data.dtype != torch.float32:
+        return False
+    recording = torch.is_grad_enabled()
+    for tensor in (data, *others):
+        if (recording and tensor.requires_grad) or unpack_dual(tensor).tangent is not None:
+            return False
+    return _numba() is not None
 
 
 def helper(function: _Function) -> _Function:

@@ -114,7 +114,7 @@ class Guarded(Estimator):
 
     def _problem(self, capture: Capture, pilots: Pilots) -> Problem:
         problem = self.network.problem(capture, pilots)
-        return problem.with_kernels() if self.fused and not self.network.layer.compiled else problem
+        return problem.with_kernels(self.parameters()) if self.fused and not self.network.layer.compiled else problem
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
