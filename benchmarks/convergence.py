@@ -14,6 +14,7 @@ from benchmarks.timing import medians
 from unfolded_mm.cli.text import table
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.stack import MMStack
+from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.evaluation.figures import style
 from unfolded_mm.evaluation.report import save_figure
@@ -54,10 +55,10 @@ def convergence() -> None:
 def _progress(name: str, capture: um.Capture) -> Iterator[tuple[float, float | None]]:
     """Seconds spent and NMSE after each step. The clock stops for scoring."""
     estimator = um.build_estimator(name, **({"tuned": True} if name == "mm_paper" else {}))
-    stack = getattr(estimator, "network", estimator)
     spent, start = 0.0, time.perf_counter()
-    is_stack = isinstance(stack, MMStack)
-    for step in stack.iterates(stack.problem(capture, pilots_of(capture))) if is_stack else stack.trace(capture):
+    is_stack = isinstance(estimator, MMStack | Guarded)
+    steps = estimator.iterates(estimator.problem(capture, pilots_of(capture))) if is_stack else estimator.trace(capture)
+    for step in steps:
         spent += time.perf_counter() - start
         yield spent, um.score(step.estimate() if isinstance(step, Iterate) else step, capture).nmse_db
         start = time.perf_counter()

@@ -30,6 +30,8 @@ def throughput() -> None:
         jobs["floor"] = floor_job(um.Scenario(), FRAMES)
         if not changes:
             jobs["simulate"] = partial(um.simulate, scenario, FRAMES)
+            jobs |= {f"{name}, fused=false": partial(um.estimate, capture, name, fused=False) for name in NAMES}
+            jobs["mm, screen=false"] = partial(um.estimate, capture, "mm", screen=False)
             jobs["unfolded_plus, precision=double"] = partial(um.estimate, capture, precision="double")
             jobs["unfolded_plus, tolerance=0.05"] = quick = partial(um.estimate, capture, tolerance=0.05)
             loss = um.score(quick(), capture).nmse_db - um.score(um.estimate(capture), capture).nmse_db
@@ -51,7 +53,7 @@ def _shown(seconds: float, floor: float) -> tuple[str, str]:
 def compiled() -> None:
     capture = um.simulate(um.Scenario(), FRAMES)
     jobs = {
-        f"{name}, compile={flag}": partial(um.estimate, capture, name, compile=flag)
+        f"{name}, compile={flag}": partial(um.estimate, capture, name, compile=flag, fused=False)
         for name in NAMES
         for flag in (False, True)
     }

@@ -22,7 +22,7 @@ FRAME_VALUES = ("log_predicted", "log_measured", "observation_renewal", "residua
 
 
 class FusedResidual:
-    """Its state is numpy's.
+    """The data term of ``fused_iterates``, on numpy arrays.
 
     Attributes:
         echo, renewal: at each angle, [F, G]. The stack fills the first, and renews ``target`` by the second.

@@ -31,7 +31,7 @@ _ROW_VALUES = (*VALUES, "bias", "log_step", "log_echo", "momentum")
 _BIAS, _LOG_STEP, _LOG_ECHO, _MOMENTUM = range(-4, 0)
 
 
-def iterates(network: UnfoldedMM, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
+def fused_iterates(network: UnfoldedMM, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
     """What ``network.iterates`` gives. That takes over wherever this file does not apply."""
     form, weights = network.architecture, None
     whole = type(network) is UnfoldedMM and form.prune and all(getattr(form, switch) for switch in EXTENSIONS)

@@ -12,7 +12,7 @@ from unfolded_mm.errors import EstimationWarning, check_flag, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, patched, pilots_of
 from unfolded_mm.estimators.baselines.hygamp import HyGAMP
 from unfolded_mm.estimators.data_term import misfit, residual
-from unfolded_mm.estimators.fused.stack import iterates
+from unfolded_mm.estimators.fused.stack import fused_iterates
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.flat import flat_frames
@@ -85,7 +85,7 @@ class Guarded(Estimator):
         return tuple(notes)
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
-        for iterate in iterates(self.network, self._problem(capture, pilots_of(capture))):
+        for iterate in self.iterates(self.problem(capture, pilots_of(capture))):
             yield iterate.estimate()
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
@@ -112,16 +112,19 @@ class Guarded(Estimator):
                 estimate = patched(estimate, flat, HyGAMP().solve(capture.select(flat), pilots.select(flat)))
         return replace(estimate, redone=failed)
 
-    def _problem(self, capture: Capture, pilots: Pilots) -> Problem:
+    def iterates(self, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
+        return fused_iterates(self.network, problem, repeats)
+
+    def problem(self, capture: Capture, pilots: Pilots) -> Problem:
         problem = self.network.problem(capture, pilots)
         return problem.with_kernels(self.parameters()) if self.fused and not self.network.layer.compiled else problem
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
-        problem = self._problem(capture, pilots)
+        problem = self.problem(capture, pilots)
         early = self.shortcuts and self.network.architecture.message_passing and not capture.R.is_meta
         stopped, kept = capture.R.new_zeros(capture.frames, dtype=torch.bool), []
-        for index, last in enumerate(iterates(self.network, problem, repeats)):
+        for index, last in enumerate(self.iterates(problem, repeats)):
             if index <= self.network.architecture.layers * repeats // 2:
                 halfway = last
             if early and index >= _FIRST_STOP and (now := _settled(last, self.tolerance) & ~stopped).any():
