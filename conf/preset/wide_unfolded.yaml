@@ -4,9 +4,12 @@ defaults:
   - wide
   - override /model: unfolded
 
+ranges:
+  power_control: {none: 3}
+  ofdm: 0.22
 trainer:
-  max_steps: 2000
+  max_steps: 4500
 optimiser:
   learning_rate: 0.002
-  early: 0.2
+  early: 0.01
   keep: 0

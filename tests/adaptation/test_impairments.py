@@ -93,6 +93,11 @@ def test_frequency_offsets_even_of_devices_that_they_hide():
     assert abs(result.frequency_offset.numpy() - true * capture.s.numpy()).max() * T < 0.05
 
 
+def test_a_hidden_device_whose_first_offset_was_a_little_off():
+    capture = um.simulate(um.Scenario(pilot_length=60, frequency_offset_cycles=0.5), 16, 2).select(slice(11, 15))
+    assert torch.equal(um.estimate(capture).active, capture.s)
+
+
 def test_power_errors():
     capture, _ = frames(spread_db=8, bits=5)
     result = adapted(capture, "power errors", bits=5)

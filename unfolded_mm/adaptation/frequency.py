@@ -20,8 +20,9 @@ _SWEEPS = 3
 _HIDDEN = 0.3
 # A detected device is faint below this share of its stated power.
 _FAINT = 0.4
-# A frame is run again if a pilot at a new offset catches this many times what the median pilot does.
-_STANDS_OUT, _WORTH_A_RUN = 1.3, 0.05
+# A frame is run again if a pilot at a new offset catches this many times what the median pilot does. With no
+# faint detection to replace, or an offset near its last, it has to be plainer.
+_STANDS_OUT, _PLAIN, _WORTH_A_RUN = 1.3, 2.0, 0.05
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
@@ -60,8 +61,10 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
         unsure = ~evidence.active | (evidence.put(torch.zeros_like(moved), faint) & moved)
         frequency = torch.where(unsure, sought, frequency)
         best = (caught * unsure).argmax(1, keepdim=True)
-        promising = moved & (caught > _STANDS_OUT * caught.median(1, keepdim=True).values)
-        change = change + _WORTH_A_RUN * (promising.gather(1, best)[:, 0] & faint.any(1))
+        standing = caught / caught.median(1, keepdim=True).values
+        promising = moved & (standing > _STANDS_OUT) & faint.any(1, keepdim=True)
+        promising |= (standing > _PLAIN) & ((sought - before).abs() * symbols > _COARSE / 2)
+        change = change + _WORTH_A_RUN * promising.gather(1, best)[:, 0]
     return Step(replace(corrections, frequency=frequency), evidence, change)
 
 

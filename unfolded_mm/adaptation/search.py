@@ -14,7 +14,7 @@ from unfolded_mm.estimators.base import Estimate, patched, pilots_of
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
 
-_MOST_ROUNDS = 7
+_MOST_ROUNDS, _GLANCE = 7, 4
 # When only these still change, only the frames in which they do are run again.
 _BY_DEVICE = frozenset({"frequency", "power"})
 # Changes are in units of the noise. One below _SETTLED is not worth another run.
@@ -51,23 +51,26 @@ def search(
     capture: Capture, run: Callable[[Capture], Estimate], kinds: Collection[str], corrections: Corrections
 ) -> Found:
     """Look for ``kinds`` of impairment, beyond ``corrections``. If there are none, ``run`` is called once."""
-    problem = None
-    # Random phases show in the bare matched filters, which spares an estimator its slowest run.
-    if "gains" in kinds and corrections.gains is None and capture.band is None:
-        problem = _problem(capture)
-        if scrambled(evidence := Evidence.at_first_sight(problem)):
-            corrections = gains.refined(evidence, corrections).corrections
-    corrected = corrections.applied(capture)
-    found = Found(corrections, corrected, run(corrected))
-    if kinds and not corrections:
-        evidence = Evidence.of(problem or _problem(capture), found.result, capture.devices, exact=False)
-        if not any(IMPAIRMENTS[kind][0].shows(evidence, corrections) for kind in kinds):
+
+    def found_with(corrections: Corrections) -> Found:
+        corrected = corrections.applied(capture)
+        return Found(corrections, corrected, run(corrected))
+
+    # Random phases show in the bare matched filters. A glance at a few frames can spare an estimator its slowest run.
+    phases = "gains" in kinds and corrections.gains is None and capture.band is None
+    if phases and capture.frames > _GLANCE and scrambled(_first_sight(capture.select(slice(_GLANCE)))):
+        found = None
+    else:
+        found = found_with(corrections)
+        if not kinds or not (corrections or _anything_shows(found, kinds)):
             return found
-    for _ in range(_MOST_ROUNDS if kinds else 0):
+    if phases and scrambled(evidence := _first_sight(capture)):
+        corrections, found = gains.refined(evidence, corrections).corrections, None
+    found = found or found_with(corrections)
+    for _ in range(_MOST_ROUNDS):
         corrections, changes = _round(found, capture.devices, kinds)
         if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
-            corrected = corrections.applied(capture)
-            found = Found(corrections, corrected, run(corrected))
+            found = found_with(corrections)
         elif (moving := torch.stack([changes[kind] for kind in _BY_DEVICE]).amax(0) >= 2 * _SETTLED).any():
             corrections = found.corrections.with_frames(moving, corrections)
             corrected = corrections.applied(capture)
@@ -79,6 +82,15 @@ def search(
 
 def _problem(capture: Capture) -> Problem:
     return Problem.of(capture, pilots_of(capture))
+
+
+def _first_sight(capture: Capture) -> Evidence:
+    return Evidence.at_first_sight(_problem(capture))
+
+
+def _anything_shows(found: Found, kinds: Collection[str]) -> bool:
+    evidence = Evidence.of(_problem(found.capture), found.result, found.capture.devices, exact=False)
+    return any(IMPAIRMENTS[kind][0].shows(evidence, found.corrections) for kind in kinds)
 
 
 def _round(found: Found, devices: int, kinds: Collection[str]) -> tuple[Corrections, dict[str, Tensor]]:

@@ -17,7 +17,7 @@ _MISS_WEIGHT = 3.0
 # Below this cross-entropy per active device, detection counts as solved.
 _SOLVED = 0.01
 _MIDWAY_WEIGHT = 0.1
-_EARLY_LAYERS, _BELOW_ZERO = 5, 0.05
+_EARLY_LAYERS, _BELOW_ZERO, _ABOVE_WEIGHT = 5, 0.02, 0.3
 # Dropping an active device cannot be undone, while keeping a silent one only costs time.
 _DROP_WEIGHT, _KEEP_WEIGHT = 3.0, 0.03
 
@@ -33,7 +33,7 @@ def result_loss(estimate: Estimate, capture: Capture) -> Tensor:
 def stack_loss(iterates: Sequence[Iterate], capture: Capture, prune: bool, early: float = 0.0) -> Tensor:
     """``result_loss`` of the last layer, with terms that guide the layers before it.
 
-    With the weight ``early`` the middle layers count too, and no layer may be worse than an estimate of zero.
+    With a weight ``early`` the middle layers count too, and no layer may be worse than an estimate of zero.
     """
     assert capture.s is not None
     loss = result_loss(iterates[-1].estimate(), capture)
@@ -42,7 +42,7 @@ def stack_loss(iterates: Sequence[Iterate], capture: Capture, prune: bool, early
         errors = torch.stack(
             [_log_nmse(iterate.estimate(), capture) for iterate in iterates[: 2 * len(iterates) // 3 + 1]]
         )
-        loss = loss + early * (errors[-_EARLY_LAYERS:].mean() + (errors + _BELOW_ZERO).relu().mean())
+        loss = loss + early * errors[-_EARLY_LAYERS:].mean() + _ABOVE_WEIGHT * (errors + _BELOW_ZERO).relu().sum()
     if prune:
         margin = _compressed(torch.stack([iterate.llr for iterate in iterates]) - RULED_OUT)
         dropping = (functional.softplus(4 - margin) * capture.s).mean(0).sum() / _active(capture)
