@@ -19,7 +19,7 @@ _SWEEPS = 3
 # A device that turns by less than this over the pilot is still detected with no offset.
 _HIDDEN = 0.3
 # A detected device is faint below this share of its stated power.
-_FAINT = 0.4
+_FAINT = 0.7
 # A frame is run again if a pilot at a new offset catches this many times what the median pilot does. With no
 # faint detection to replace, or an offset near its last, it has to be plainer.
 _STANDS_OUT, _PLAIN, _WORTH_A_RUN = 1.3, 2.0, 0.05
