@@ -15,7 +15,7 @@ import unfolded_mm as um
 from unfolded_mm.estimators import tuning
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.mm_paper import PaperMM
-from unfolded_mm.estimators.prior import HierarchicalPrior
+from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.planes import abs2
 

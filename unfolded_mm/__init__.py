@@ -6,6 +6,8 @@ Names are imported on first use, so that ``unfolded-mm --help`` does not wait fo
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from unfolded_mm import moved  # noqa: F401
+
 if TYPE_CHECKING:
     from unfolded_mm.api import estimate
     from unfolded_mm.errors import EstimationWarning, InputError

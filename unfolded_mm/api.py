@@ -1,6 +1,5 @@
 """``estimate``: from a capture to detected devices and their channels."""
 
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,14 +11,12 @@ from torch import nn
 from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks
 from unfolded_mm.adaptation.findings import Findings
 from unfolded_mm.adaptation.verdict import Verdict
-from unfolded_mm.errors import EstimationWarning, InputError, check_flag
-from unfolded_mm.estimators.base import Estimate, full_precision
+from unfolded_mm.errors import InputError, check_flag
+from unfolded_mm.estimators.base import Estimate, Estimator, warn_of
 from unfolded_mm.estimators.calibration import calibrate
-from unfolded_mm.estimators.mm_paper import PaperMM
-from unfolded_mm.estimators.precision import in_precision, is_ours, working_dtype
-from unfolded_mm.estimators.unfolded.guarded import Guarded
+from unfolded_mm.estimators.precision import in_precision, working_dtype
 from unfolded_mm.io.results import load_estimate
-from unfolded_mm.registry import ESTIMATORS, build_estimator, default_name
+from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.system.capture import Capture
 
 
@@ -73,28 +70,36 @@ def estimate(
             f"{next(iter(settings))} cannot be set on an estimator that is built: give it to build_estimator"
         )
 
-    if adapt is None:
-        adapt = "off" if isinstance(estimator, PaperMM) else "auto"
-    kinds = kinds_of(adapt, capture.band is not None)
+    estimator = estimator if isinstance(estimator, Estimator) else _Foreign(estimator)
+    kinds = kinds_of(estimator.adapts if adapt is None else adapt, capture.band is not None)
 
     capture, dtype = visible_to(estimator, capture), capture.R.dtype
-    # Inference mode saves a fifth of a single frame's time, but a user's estimator may need autograd inside.
-    mode = torch.inference_mode() if is_ours(estimator) and not capture.R.is_meta else torch.no_grad()
-    with mode, full_precision(capture.R.device if device is None else checked_device(device)):
-        reused = {} if receiver is None else receiver_of(receiver, capture)
-        capture = capture.updated(**reused).to(device, working_dtype(precision, capture, estimator))
+    device = checked_device(capture.R.device if device is None else device)
+    # Inference mode saves a fifth of a single frame's time.
+    with torch.inference_mode() if estimator.built_in else torch.no_grad(), estimator.running(device):
+        reused, notes = ({}, ()) if receiver is None else receiver_of(receiver, capture)
+        capture = capture.updated(**reused, excerpt=True).to(device, working_dtype(precision, capture, estimator))
         guessed, capture = capture.guessed, calibrate(capture)
-        for note in capture.notes:
-            warnings.warn(note, EstimationWarning, stacklevel=2)
-        result = _adapted(capture, estimator, () if capture.R.is_meta else kinds, guessed, check, progress)
-    for note in result.notes[: len(result.notes) - len(result.faults)]:
-        warnings.warn(note, EstimationWarning, stacklevel=2)
-    result = in_precision(replace(result, notes=(*capture.notes, *result.notes), **reused), dtype)
+        warn_of(notes := (*notes, *capture.notes))
+        result = _adapted(capture, estimator, kinds, guessed, check, progress)
+    warn_of(note for note in result.notes if not (strict and note in result.faults))
     if strict and result.faults:
         raise InputError("; and ".join(result.faults))
-    for fault in result.faults:
-        warnings.warn(fault, EstimationWarning, stacklevel=2)
-    return result
+    return in_precision(replace(result, notes=(*notes, *result.notes), **reused), dtype)
+
+
+class _Foreign(Estimator):
+    """Any module from a ``Capture`` to an ``Estimate``, as an ``Estimator``."""
+
+    built_in = False
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+        vars(self).update(name=type(module).__name__, needs=getattr(module, "needs", ()))
+
+    def forward(self, capture: Capture) -> Estimate:
+        return self.module(capture)
 
 
 def visible_to(estimator: nn.Module, capture: Capture) -> Capture:
@@ -104,14 +109,16 @@ def visible_to(estimator: nn.Module, capture: Capture) -> Capture:
 
 def checked_device(device: str | torch.device) -> torch.device:
     try:
-        return torch.empty(0, dtype=torch.float64, device=device).device
+        probe = torch.zeros((), dtype=torch.float64, device=device)
+        probe.item()  # which a device that holds no values refuses
+        return probe.device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         cause = str(error).strip().splitlines()[0][:100]
         raise InputError(f"device {device} cannot be used ({cause}): choose another, such as cpu") from error
 
 
-def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> dict[str, Any]:
-    """The antenna gains and DC offsets of an ``earlier`` result, as attributes of ``capture``."""
+def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The antenna gains and DC offsets of an ``earlier`` result, as attributes of ``capture``, and notes."""
     source = "receiver" if isinstance(earlier, Estimate) else f"receiver {earlier}"
     result = earlier if isinstance(earlier, Estimate) else load_estimate(earlier)
     if result.channels.shape[1] != capture.antennas:
@@ -120,58 +127,43 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> dict[str, A
             "give a result from the same receiver"
         )
     found = {name: value for name in ("antenna_gains", "dc_offset") if (value := getattr(result, name)) is not None}
-    if not found:
-        warnings.warn(f"{source} holds no antenna gains or DC offsets to reuse", EstimationWarning, stacklevel=3)
     if both := [name for name in found if getattr(capture, name) is not None]:
         raise InputError(f"{both[0]} is both in the capture and in {source}: leave one out, as with --map {both[0]}=")
-    return {name: value.to(capture.R) for name, value in found.items()}
+    notes = () if found else (f"{source} holds no antenna gains or DC offsets to reuse",)
+    return {name: value.to(capture.R) for name, value in found.items()}, notes
 
 
 def _adapted(
     capture: Capture,
-    estimator: nn.Module,
+    estimator: Estimator,
     kinds: Collection[str],
     guessed: frozenset[str],
     check: bool,
     progress: Callable[[int], object] | None,
 ) -> Estimate:
     """The estimator's result with ``kinds`` of impairment corrected, and its fit. Notes are left to the caller."""
-    remarks: dict[str, None] = {}
 
     def run(frames: Capture) -> Estimate:
-        # A run on some of the frames, or with part of the corrections, has nothing to warn of yet.
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", EstimationWarning)
-            result = estimator(frames)
-        _check_result(result, frames, type(estimator).__name__)
-        for warning in caught:
-            if warning.category is not EstimationWarning:
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-            elif str(warning.message) not in result.notes:
-                remarks[str(warning.message)] = None
+        _check_result(result := estimator(frames), frames, estimator.title)
         return result
 
-    findings, verdict = Findings(capture), Verdict(capture, _name(estimator), guessed)
-    for frames, found in searched_blocks(capture, run, kinds, guessed, progress is not None):
+    findings, verdict = Findings(capture), Verdict(capture, estimator.title, guessed)
+    workers = estimator.workers(capture)
+    notes: list[str] = []
+    for frames, found in searched_blocks(capture, run, kinds, guessed, progress is not None, workers):
         findings.add(frames, found)
         if progress is not None:
             progress(found.capture.frames)
         if check:
             verdict.add(frames, found)
-        remarks |= {} if isinstance(estimator, Guarded) else dict.fromkeys(found.result.notes)
+        notes += found.result.notes
     if verdict.imitated:
         findings.retract()
     result = findings.result()
-    if isinstance(estimator, Guarded):
-        remarks |= dict.fromkeys(estimator.remarks(capture, result))
-    result = replace(result, notes=(*remarks, *result.notes))
+    for part in estimator.modules():  # an estimator inside another has its say too
+        notes += part.remarks(capture, result) if isinstance(part, Estimator) else ()
+    result = replace(result, notes=(*dict.fromkeys(notes), *result.notes))
     return verdict.on(result) if check else result
-
-
-def _name(estimator: nn.Module) -> str:
-    if isinstance(estimator, Guarded):
-        return estimator.network.architecture.name
-    return next((name for name, kind in ESTIMATORS.items() if kind is type(estimator)), type(estimator).__name__)
 
 
 def _check_result(result: Estimate, capture: Capture, name: str) -> None:
@@ -182,7 +174,7 @@ def _check_result(result: Estimate, capture: Capture, name: str) -> None:
         raise InputError(f"{name} must return an Estimate with channels [{axes}], and active and llr [F, N]")
     if result.active.dtype != torch.bool:
         raise InputError(f"{name} returned active as {result.active.dtype}: return booleans")
-    if not result.llr.is_meta and not (result.channels.sum().isfinite() and result.llr.isfinite().all()):
+    if not (result.channels.sum().isfinite() and result.llr.isfinite().all()):
         raise InputError(
             f"{name} gave NaN or infinite values: check that g, noise_var and the thresholds share their units, "
             "and that its settings are not extreme"

@@ -12,8 +12,8 @@ from torch import Tensor
 from unfolded_mm.errors import InputError, check_integer
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.io.atomic import write_whole
+from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.grid import FourierGrid
 from unfolded_mm.system.planes import abs2
 
 KINDS = (".png", ".pdf", ".svg")

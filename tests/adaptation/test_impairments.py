@@ -6,7 +6,7 @@ import torch
 
 import unfolded_mm as um
 from tests.helpers import distance
-from unfolded_mm.adaptation.windows import Windows, window_index
+from unfolded_mm.adaptation.subarrays import Windows, window_index
 from unfolded_mm.cli.estimate import main
 from unfolded_mm.simulation.channels import Links
 from unfolded_mm.simulation.ranges import Ranges

@@ -9,11 +9,11 @@ import torch
 
 import unfolded_mm as um
 from tests.helpers import arrays_of, small
-from unfolded_mm.checking.design import Design
 from unfolded_mm.checking.diagnose import diagnose
 from unfolded_mm.checking.frames import Frames
 from unfolded_mm.checking.measure import measure
 from unfolded_mm.checking.pursuit import search
+from unfolded_mm.checking.regression import Design
 from unfolded_mm.registry import ESTIMATORS
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.simulation.seeds import generator

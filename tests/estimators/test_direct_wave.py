@@ -8,7 +8,7 @@ import torch
 
 import unfolded_mm as um
 from tests.helpers import arrays_of, distance
-from unfolded_mm.estimators.unfolded.direct_wave import fitted_wave, strongest_chirp
+from unfolded_mm.estimators.priors.direct_wave import fitted_wave, strongest_chirp
 from unfolded_mm.io.weights import load_weights, save_weights
 from unfolded_mm.simulation.near_field import spherical_waves
 

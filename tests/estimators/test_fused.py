@@ -10,20 +10,20 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
-
-import unfolded_mm as um
-from tests.helpers import distance, small
-from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.fused import launch
 from unfolded_mm.estimators.fused.grid import FusedGrid
 from unfolded_mm.estimators.fused.likelihood import FusedCells
 from unfolded_mm.estimators.fused.maths import erfcx, exp, log
 from unfolded_mm.estimators.fused.threads import in_shares
+
+import unfolded_mm as um
+from tests.helpers import distance, small
+from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.system.grid import FourierGrid
-from unfolded_mm.system.likelihood import Cells
+from unfolded_mm.operations.grid import FourierGrid
+from unfolded_mm.operations.likelihood import Cells
 
 NAMES = ("unfolded_plus", "unfolded", "mm")
 POINTS = {

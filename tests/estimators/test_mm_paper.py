@@ -9,10 +9,10 @@ from tests.dense import DenseMM, steering
 from tests.helpers import distance, small
 from unfolded_mm.estimators import tuning
 from unfolded_mm.estimators.base import pilots_of
-from unfolded_mm.estimators.data_term import BussgangTerm
 from unfolded_mm.estimators.mm_paper import PaperMM
-from unfolded_mm.estimators.prior import HierarchicalPrior
+from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.gradient import BussgangTerm
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 
 PRIOR = {"epsilon": 0.1, "a": 0.5, "b": 0.08}

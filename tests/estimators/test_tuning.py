@@ -5,7 +5,7 @@ import unfolded_mm as um
 from tests.helpers import arrays_of, small
 from unfolded_mm.estimators import tuning
 from unfolded_mm.estimators.base import pilots_of
-from unfolded_mm.estimators.prior import HierarchicalPrior
+from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
 from unfolded_mm.estimators.problem import Problem
 
 

@@ -8,9 +8,9 @@ import unfolded_mm as um
 from tests.helpers import ROOT, distance, scored, small
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.unfolded.architecture import EXTENSIONS, Architecture
-from unfolded_mm.estimators.unfolded.coupling import Kernels
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.system.grid import make_grid
+from unfolded_mm.operations.grid import make_grid
+from unfolded_mm.operations.smoothing import Kernels
 from unfolded_mm.training.loss import stack_loss
 
 RELEASED = ROOT / "tests/released/shipped_1"

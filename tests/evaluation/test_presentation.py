@@ -14,7 +14,7 @@ from tests.helpers import SMALL_OVERRIDES, small
 from unfolded_mm.cli.main import main
 from unfolded_mm.evaluation import figures, sweep
 from unfolded_mm.evaluation.arrangement import Arrangement
-from unfolded_mm.evaluation.look import in_lines
+from unfolded_mm.evaluation.style import in_lines
 
 
 def test_a_setting_is_swept_and_a_finished_folder_is_drawn_again():

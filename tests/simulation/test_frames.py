@@ -4,7 +4,7 @@ import torch
 
 import unfolded_mm as um
 from tests.helpers import small
-from unfolded_mm.simulation.cell import path_gain
+from unfolded_mm.simulation.path_loss import path_gain
 from unfolded_mm.simulation.pilots import PILOTS
 from unfolded_mm.simulation.ranges import SPANS, Ranges
 from unfolded_mm.simulation.seeds import generator

@@ -7,7 +7,7 @@ from scipy import stats
 from tests.helpers import distance, small
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.likelihood import truncated_gaussian
+from unfolded_mm.operations.likelihood import truncated_gaussian
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-7), (torch.float32, 5e-3)])

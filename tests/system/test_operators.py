@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.dense import steering
+from unfolded_mm.operations.grid import make_grid
 from unfolded_mm.simulation.seeds import complex_normal, generator
-from unfolded_mm.system.grid import make_grid
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import to_complex, to_planes
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.search import Found, search
 from unfolded_mm.errors import InputError
+from unfolded_mm.estimators import threads
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.system.capture import Capture
@@ -36,28 +37,38 @@ def searched_blocks(
     kinds: Collection[str],
     guessed: Collection[str] = (),
     split: bool = False,
+    workers: int = 1,
 ) -> Iterator[tuple[slice, Found]]:
     """Each block's frames, and what was found in them. Blocks interleave, so the first is a sample of the whole.
 
     Args:
         guessed: what ``calibrate`` estimated. Impairments pass for noise, so that is estimated again.
         split: whether to make blocks even with nothing to look for.
+        workers: how many blocks are searched at once.
     """
     stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset}
     kinds = {kind for kind in kinds if stated.get(kind) is None}
     if capture.band is not None:
         kinds -= NARROWBAND_ONLY
     count = _blocks(capture) if kinds or split else 1
-    receiver = Corrections()
-    for start in range(count):
-        frames = slice(start, None, count)
-        found = search(capture.select(frames), run, kinds, receiver)
-        if not start and found.corrections and "noise_var" in guessed:
-            noise_var = calibrate(found.capture.updated(guessed=frozenset({"noise_var"}))).noise_var[0]
-            capture = capture.updated(noise_var=noise_var.expand(capture.frames))
-            found = search(capture.select(frames), run, kinds, found.corrections)
-        yield frames, found
-        receiver, kinds = found.corrections.of_receiver(), kinds - stated.keys()
+    receiver, done = Corrections(), 0
+
+    def searched(block: int, known: Corrections | None = None) -> Found:
+        frames = capture.select(slice(block, None, count))
+        return search(frames, run, kinds - stated.keys() if block else kinds, known or receiver)
+
+    while done < count:
+        wave = threads.shared_out(searched, range(done, min(done + workers, count)), workers)
+        if not done and wave[0].corrections:
+            if "noise_var" in guessed:
+                noise_var = calibrate(wave[0].capture.updated(guessed=frozenset({"noise_var"}))).noise_var[0]
+                capture = capture.updated(noise_var=noise_var.expand(capture.frames))
+                wave = [searched(0, wave[0].corrections)]
+            if receiver := wave[0].corrections.of_receiver():
+                del wave[1:]  # which took the receiver to be perfect
+        while wave:
+            yield slice(done, None, count), wave.pop(0)
+            done += 1
 
 
 def _blocks(capture: Capture) -> int:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.frequency import turns
+from unfolded_mm.system.cfo import turns
 from unfolded_mm.system.rays import Rays
 
 

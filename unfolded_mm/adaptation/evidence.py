@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.checking.residual import Residual
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.planes import abs2, energies, energy, row_energy, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, energies, energy, marked_first, row_energy, to_complex, unit_rows
 
 # The prediction's error is taken to be at least this share of Bussgang's noise.
 _LEAST_ERROR = 0.1
@@ -23,6 +22,11 @@ _LEAST_INFORMATION = 0.3
 _DOMINANT = 3.0
 # Devices per pilot symbol.
 _CROWDED = 1.75
+MOST_ROWS = 256
+# A device with this share of a frame's power leaves its own pattern in the others' rows, by way of the ADC.
+_DOMINATING = 0.3
+# Rows of different frames are enough if they make this share of all pairs.
+_APART = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,27 +58,26 @@ class Evidence:
     weights: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, result: Estimate, devices: int, exact: bool = True) -> "Evidence":
-        """For the ``result`` of ``problem``, whose first ``devices`` are the capture's own and the rest interferers.
+    def of(cls, left: Residual, devices: int, exact: bool = True) -> "Evidence":
+        """Of a capture whose first ``devices`` are its own, and the rest interferers.
 
         Without ``exact`` the residual is Bussgang's, which is cheaper but can show what is not there.
         """
-        capture = problem.capture
+        problem, capture, result = left.problem, left.capture, left.result
         active = result.active[:, :devices]
-        order, detected = _ordered(active)
+        order, detected = marked_first(active)
         frame = torch.arange(capture.frames, device=order.device)[:, None]
         channels, interference = result.channels.transpose(1, 2)[frame, order], None
         if capture.band is None:
             scale, pilots = problem.snr[:, 0].sqrt(), _columns(problem, order, detected)
             rows = problem.ahead_of_gains(channels * (scale[frame, order] * detected[..., None]))
-            prediction = pilots @ rows
             if capture.devices > devices:
                 theirs = problem.ahead_of_gains(result.channels.mT[:, devices:] * scale[:, devices:])
                 interference = problem.pilots.matrix[..., devices:] @ theirs
-            planes = to_planes(prediction if interference is None else prediction + interference)
+            planes = left.prediction(torch.cat((active, torch.ones_like(result.active[:, devices:])), dim=1))
         else:
             pilots, rows = _leading_modes(problem, channels * detected[..., None, None], order)
-            planes = problem.predict(result.channels)
+            planes = left.prediction()
         residual, weights = _residual(problem, planes, exact)
         load = detected.sum(1) * problem.pilots.modes / pilots.shape[1]
         kept = 1 - (_USED * load).clamp_max(_MOST_USED).to(residual)
@@ -89,7 +92,7 @@ class Evidence:
         strongest = caught.topk(max(round(capture.activity_ratio * capture.devices), 1))
         active = torch.zeros_like(caught, dtype=torch.bool).scatter_(1, strongest.indices, True)
         active &= strongest.values[:, :1] < _DOMINANT * strongest.values.median(1, keepdim=True).values
-        order, detected = _ordered(active)
+        order, detected = marked_first(active)
         pilots = _columns(problem, order, detected)
         rows = observation.new_zeros(*order.shape, capture.antennas)
         return cls(
@@ -133,6 +136,28 @@ class Evidence:
         """The rows with what the estimator's prior took from them put back, [F, K, M]."""
         return self.rows + (self.pilots.mH @ self.residual) / self.weights
 
+    @cached_property
+    def comparable(self) -> tuple[Tensor, Tensor, float]:
+        """Rows [n, M] at the ADCs, the pairs [n, n] that may be compared, and how alike leakage makes those."""
+        strength = energies(self.unshrunk)
+        usable = self.uncrowded
+        dominated = strength.amax(1, keepdim=True) >= _DOMINATING * strength.sum(1, keepdim=True)
+        counts = usable.sum(1)
+        # With few frames, or most rows in one of them, rows of the same frame have to be compared.
+        if len(usable) < 4 or counts.square().sum() > (1 - _APART) * counts.sum().square():
+            usable = usable & ~dominated
+        frames, places = usable.nonzero()[:: -(-int(usable.sum()) // MOST_ROWS) or 1].unbind(1)
+        rows, devices = self.at_the_adc(self.unshrunk[frames, places]), self.devices[frames, places]
+        # A device may keep its channel from frame to frame, and a frame's devices leak into each other's rows.
+        pairs = devices != devices[:, None]
+        apart = pairs & (frames != frames[:, None])
+        if apart.sum() >= _APART * pairs.sum():
+            return rows, apart, 0.0
+        rows = unit_rows(rows)
+        values, vectors = torch.linalg.eigh(rows @ rows.mH)
+        rows = unit_rows((vectors * (values.relu() + 0.1).rsqrt()) @ vectors.mH @ rows)
+        return rows, pairs, max(float(abs2(rows @ rows.mH).sum()) - len(rows), 0)
+
     def whitened(self) -> Tensor:
         """The residual with unit power at every angle, [F, T, M]."""
         angular = self.problem.grid.analyse(self.residual)
@@ -147,11 +172,6 @@ class Step(NamedTuple):
     change: Tensor | float
 
 
-def _ordered(active: Tensor) -> tuple[Tensor, Tensor]:
-    order = active.argsort(dim=1, descending=True, stable=True)[:, : max(int(active.sum(1).max()), 1)]
-    return order, active.gather(1, order)
-
-
 def _columns(problem: Problem, order: Tensor, detected: Tensor) -> Tensor:
     frame = torch.arange(len(order), device=order.device)[:, None]
     return problem.pilots.matrix.expand(len(order), -1, -1).mT[frame, order].mT * detected[:, None]
@@ -163,7 +183,7 @@ def _leading_modes(problem: Problem, channels: Tensor, order: Tensor) -> tuple[T
     assert capture.band is not None
     response = channels[:, :, :1] + channels[:, :, -1:]
     for _ in range(3):
-        response = normalize((channels @ response.mH).mH @ channels, dim=3, eps=1e-30)
+        response = unit_rows((channels @ response.mH).mH @ channels)
     gains = (capture.g / problem.noise_var[:, None]).gather(1, order).sqrt().to(channels)
     sent = capture.framed_pilots.expand(len(order), -1, -1, -1)[frame, order] * response * gains[..., None, None]
     pilots = capture.band.to_samples(sent).flatten(2)

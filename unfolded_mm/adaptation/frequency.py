@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.system.frequency import symbol_times, turns
+from unfolded_mm.system.cfo import symbol_times, turns
 from unfolded_mm.system.planes import abs2
 
 # Offsets are sought up to this many cycles over the pilot, and those of undetected devices in steps of _COARSE.

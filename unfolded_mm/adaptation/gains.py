@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfolded_mm.adaptation.amplitudes import resized
 from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.adaptation.patterns import MOST_ROWS, irregular, irregular_or_scrambled, leading, parallel, scrambled
-from unfolded_mm.adaptation.sizes import resized
-from unfolded_mm.adaptation.windows import Windows, window_index
-from unfolded_mm.system.grid import FourierGrid
+from unfolded_mm.adaptation.evidence import MOST_ROWS, Evidence, Step
+from unfolded_mm.adaptation.gain_tests import irregular, leading, parallel, scrambled
+from unfolded_mm.adaptation.subarrays import Windows, window_index
+from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.planes import abs2, to_complex
 
 # Newton steps in a round, and in the first. Fewer than _FEW channels are cheap, and get three times as many.
@@ -30,7 +30,7 @@ _BRIDGED, _ALIGNED = 4, 0.7
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
-    return irregular_or_scrambled(evidence)
+    return irregular(evidence) or scrambled(evidence)
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.system.grid import FourierGrid
-from unfolded_mm.system.planes import abs2, energies
+from unfolded_mm.operations.grid import FourierGrid
+from unfolded_mm.system.planes import abs2, energies, unit_rows
 
 # An interferer's squared singular value is this many times the largest that noise gives.
 _STANDS_OUT = 2.0
@@ -85,7 +84,7 @@ def _channels(evidence: Evidence, signal: Tensor) -> Tensor:
     spread = abs2(vectors).amax(1) < _ONE_SYMBOL
     kept = (values[:, :most] > edge.maximum(distortion)) & spread & (shared.amax(1) < _OWN) & (free > _FREE * symbols)
     # Where devices share their angles, any that were missed leave a part of rank one at those same angles.
-    unit = normalize(evidence.at_the_adc(evidence.rows), dim=2, eps=1e-30)
+    unit = unit_rows(evidence.at_the_adc(evidence.rows))
     count = evidence.detected.sum(1, keepdim=True)
     kept &= abs2(unit @ unit.mH).sum((1, 2))[:, None] - count < _PARALLEL * (count * (count - 1)).clamp_min(1)
     order = kept.argsort(dim=1, descending=True, stable=True)[:, : max(int(kept.sum(1).max()), 1)]
@@ -111,7 +110,6 @@ def _absorbed(evidence: Evidence, rows: Tensor, channels: Tensor, outside: Tenso
     the angles can tell them apart, so this alternates with the device's own angular spectrum. The prior is that the
     symbols have as much power along a pilot as they have ``outside`` all pilots.
     """
-    grid = evidence.problem.grid
     grid = FourierGrid(evidence.problem.capture.array, 2)
     # Untapered, all rows would leak alike into the angles that they do not use, and those count most here.
     taper = grid.taper(rows.real).sqrt()

@@ -1,6 +1,7 @@
 """Alternating between an estimator and the impairments, on a block of frames."""
 
 from collections.abc import Callable, Collection
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor
 from unfolded_mm.adaptation import dc, frequency, gains, interference, power
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.adaptation.patterns import scrambled
-from unfolded_mm.estimators.base import Estimate, patched, pilots_of
+from unfolded_mm.adaptation.gain_tests import scrambled
+from unfolded_mm.checking.residual import Residual
+from unfolded_mm.estimators.base import Estimate, patched
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
 
@@ -39,12 +41,18 @@ IMPAIRMENTS: dict[str, tuple[Impairment, tuple[str, ...]]] = {
 }
 
 
-class Found(NamedTuple):
-    """The corrections, the capture that states them, and the estimator's result on that."""
-
+class _Found(NamedTuple):
     corrections: Corrections
     capture: Capture
     result: Estimate
+
+
+class Found(_Found):
+    """The corrections, the capture that states them, and the estimator's result on that."""
+
+    @cached_property
+    def residual(self) -> Residual:
+        return Residual(self.capture, self.result)
 
 
 def search(
@@ -52,21 +60,21 @@ def search(
 ) -> Found:
     """Look for ``kinds`` of impairment, beyond ``corrections``. If there are none, ``run`` is called once."""
 
+    @lru_cache(maxsize=1)
     def found_with(corrections: Corrections) -> Found:
         corrected = corrections.applied(capture)
         return Found(corrections, corrected, run(corrected))
 
     # Random phases show in the bare matched filters. A glance at a few frames can spare an estimator its slowest run.
     phases = "gains" in kinds and corrections.gains is None and capture.band is None
-    if phases and capture.frames > _GLANCE and scrambled(_first_sight(capture.select(slice(_GLANCE)))):
-        found = None
-    else:
-        found = found_with(corrections)
-        if not kinds or not (corrections or _anything_shows(found, kinds)):
-            return found
-    if phases and scrambled(evidence := _first_sight(capture)):
-        corrections, found = gains.refined(evidence, corrections).corrections, None
-    found = found or found_with(corrections)
+    glimpsed = phases and capture.frames > _GLANCE and scrambled(_first_sight(capture.select(slice(_GLANCE))))
+    if not (glimpsed or (kinds and (corrections or _anything_shows(found_with(corrections), kinds)))):
+        return found_with(corrections)
+    if phases:
+        problem = Problem.of(capture) if glimpsed or corrections else found_with(corrections).residual.problem
+        if scrambled(evidence := Evidence.at_first_sight(problem)):
+            corrections = gains.refined(evidence, corrections).corrections
+    found = found_with(corrections)
     for _ in range(_MOST_ROUNDS):
         corrections, changes = _round(found, capture.devices, kinds)
         if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
@@ -80,22 +88,18 @@ def search(
     return found
 
 
-def _problem(capture: Capture) -> Problem:
-    return Problem.of(capture, pilots_of(capture))
-
-
 def _first_sight(capture: Capture) -> Evidence:
-    return Evidence.at_first_sight(_problem(capture))
+    return Evidence.at_first_sight(Problem.of(capture))
 
 
 def _anything_shows(found: Found, kinds: Collection[str]) -> bool:
-    evidence = Evidence.of(_problem(found.capture), found.result, found.capture.devices, exact=False)
+    evidence = Evidence.of(found.residual, found.capture.devices, exact=False)
     return any(IMPAIRMENTS[kind][0].shows(evidence, found.corrections) for kind in kinds)
 
 
 def _round(found: Found, devices: int, kinds: Collection[str]) -> tuple[Corrections, dict[str, Tensor]]:
     """Better corrections, and how much each kind has changed in each frame."""
-    corrections, evidence = found.corrections, Evidence.of(_problem(found.capture), found.result, devices)
+    corrections, evidence = found.corrections, Evidence.of(found.residual, devices)
     changes = dict.fromkeys(IMPAIRMENTS, torch.zeros_like(evidence.noise[:, 0, 0]))
     for kind, (impairment, mimics) in IMPAIRMENTS.items():
         known = getattr(corrections, kind) is not None

@@ -9,11 +9,9 @@ from torch import Tensor
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.search import Found
 from unfolded_mm.checking.diagnose import Diagnosis, diagnose
-from unfolded_mm.checking.measure import Measurement, measure
+from unfolded_mm.checking.measure import Measurement, Meter, measure
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
-
-_AT_ONCE = 16
 
 
 class Verdict:
@@ -30,16 +28,18 @@ class Verdict:
         self._capture, self._name, self._guessed = capture, name, guessed
         self._fit = capture.R.real.new_zeros(capture.frames)
         self._plain = np.ones(capture.frames, dtype=bool)
+        self._meter = Meter()  # of the frames with no corrections
         self._faults: tuple[str, ...] = ()
         self.imitated = False
 
     def add(self, frames: slice, found: Found) -> None:
         corrections, capture, result = found
+        numbers, meter = np.arange(self._capture.frames)[frames], Meter() if corrections else self._meter
+        meter.add(numbers, found.residual)
         if not corrections:
             return
         self._plain[frames] = False
-        numbers = np.arange(self._capture.frames)[frames]
-        measurement = measure(capture, result)
+        measurement = meter.measurement()
         self._fit[numbers] = measurement.fit
         if self._faults:
             return
@@ -57,20 +57,13 @@ class Verdict:
 
     def on(self, result: Estimate) -> Estimate:
         """The whole capture's ``result`` with its ``fit`` and ``faults``."""
-        numbers = np.flatnonzero(self._plain)
-        if self._plain.all() and not self._capture.R.is_meta:
-            self._check(numbers, self._capture, result)
-        elif not self._plain.all():
-            for part in torch.from_numpy(numbers).split(_AT_ONCE) if len(numbers) else ():
-                rest = Estimate(result.channels[part], result.active[part], result.llr[part])
-                self._check(part.numpy(), self._capture.select(part), rest)
+        if len(numbers := np.flatnonzero(self._plain)):
+            plain = slice(None) if self._plain.all() else torch.from_numpy(numbers)
+            self._fit[plain] = (measurement := self._meter.measurement()).fit
+            frames = self._capture.select(plain), result.select(plain)
+            self._faults = self._faults or self._diagnosis(numbers, *frames, measurement).faults
         notes, faults = (*result.notes, *self._faults), (*result.faults, *self._faults)
         return replace(result, fit=self._fit, notes=notes, faults=faults)
-
-    def _check(self, numbers: np.ndarray, capture: Capture, result: Estimate) -> None:
-        measurement = measure(capture, result)
-        self._fit[numbers] = measurement.fit
-        self._faults = self._faults or self._diagnosis(numbers, capture, result, measurement).faults
 
     def _diagnosis(self, numbers: np.ndarray, capture: Capture, result: Estimate, seen: Measurement) -> Diagnosis:
         names = None if len(numbers) == self._capture.frames else numbers

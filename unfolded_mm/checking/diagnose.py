@@ -9,10 +9,10 @@ import torch
 from unfolded_mm.checking.causes.estimator import Outcome, failed_estimator, poor_fit
 from unfolded_mm.checking.causes.gains import wrong_gains
 from unfolded_mm.checking.causes.noise_var import wrong_noise
+from unfolded_mm.checking.causes.phrases import listed
 from unfolded_mm.checking.causes.pilots import foreign_signal, misread_pilots
 from unfolded_mm.checking.causes.units import wrong_occupancy
-from unfolded_mm.checking.causes.words import listed
-from unfolded_mm.checking.evidence import Evidence
+from unfolded_mm.checking.examination import Examination
 from unfolded_mm.checking.measure import Measurement
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
@@ -65,9 +65,9 @@ def diagnose(
 
     def examine(frames: np.ndarray) -> Diagnosis:
         frames = frames[np.linspace(0, len(frames) - 1, min(len(frames), count)).round().astype(int)]
-        evidence = Evidence.of(capture.select(torch.from_numpy(frames)), guessed)
+        seen = Examination.of(capture.select(torch.from_numpy(frames)), guessed)
         left = fit[frames] / measurement.total[frames].clip(1e-30)
-        return _causes(evidence, Outcome(name, left, result.active[frames].numpy(force=True)))
+        return _causes(seen, Outcome(name, left, result.active[frames].numpy(force=True)))
 
     fit, recorded = measurement.fit.numpy(force=True).astype(float), np.flatnonzero(~measurement.blank)
     found = examine(recorded)
@@ -81,16 +81,16 @@ def _stand_out(values: np.ndarray, least: float) -> np.ndarray:
     return values > _ODD * max(float(np.quantile(values, 0.25, method="lower")), least)
 
 
-def _causes(evidence: Evidence, outcome: Outcome) -> Diagnosis:
+def _causes(seen: Examination, outcome: Outcome) -> Diagnosis:
     """Each test takes for granted what those before it have checked, so the first cause found is the one named."""
-    if fault := misread_pilots(evidence):
+    if fault := misread_pilots(seen):
         return Diagnosis((fault,), True)
-    if not evidence.gaussian:
+    if not seen.gaussian:
         return Diagnosis()
-    if fault := wrong_occupancy(evidence):
+    if fault := wrong_occupancy(seen):
         return Diagnosis((fault,), True)
-    if fault := foreign_signal(evidence):
+    if fault := foreign_signal(seen):
         return Diagnosis((fault,), False)
-    if fault := wrong_gains(evidence) or wrong_noise(evidence) or failed_estimator(evidence, outcome):
+    if fault := wrong_gains(seen) or wrong_noise(seen) or failed_estimator(seen, outcome):
         return Diagnosis((fault,), True)
-    return Diagnosis((fault,) if (fault := poor_fit(evidence, outcome)) else ())
+    return Diagnosis((fault,) if (fault := poor_fit(seen, outcome)) else ())

@@ -2,21 +2,21 @@
 
 import math
 import statistics
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.design import Design
 from unfolded_mm.checking.frames import Frames, mean_power
-from unfolded_mm.checking.level import Level
 from unfolded_mm.checking.noise import Noise, hidden
+from unfolded_mm.checking.pilot_collisions import shared_pilots
+from unfolded_mm.checking.received_power import Level
 from unfolded_mm.checking.refit import refit
-from unfolded_mm.checking.twins import shared_pilots
+from unfolded_mm.checking.regression import Design
+from unfolded_mm.checking.residual import Residual
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import energies
 
 # Frames are taken this many complex entries of H and R at a time.
 _CHUNK_ENTRIES = 700_000
@@ -48,43 +48,59 @@ class Measurement:
     symptoms: frozenset[str]
 
 
+@torch.no_grad()
 def measure(capture: Capture, result: Estimate) -> Measurement:
-    """Compare ``result`` with the ``capture`` that it came from, a few frames at a time."""
-    with torch.inference_mode():
-        found = _measure(capture, result)
-    # Autograd could not use a tensor that was made in that mode.
-    return replace(found, fit=found.fit.clone())
+    """Compare ``result`` with the ``capture`` that it came from."""
+    meter = Meter()
+    meter.add(np.arange(capture.frames), Residual(capture, result))
+    return meter.measurement()
 
 
-def _measure(capture: Capture, result: Estimate) -> Measurement:
-    size = max(1, _CHUNK_ENTRIES // (math.prod(capture.channel_shape[1:]) + capture.R[0].numel()))
-    parts, shared, symptoms = [], None, set()
-    for start in range(0, capture.frames, size):
-        chunk = slice(start, start + size)
-        frames = Frames.of(capture if size >= capture.frames else capture.select(chunk))
-        channels = result.channels[chunk].to(capture.R)
-        powers = energies(channels.movedim(2, 1).flatten(2)) * (capture.devices / channels[0].numel())
-        # Most estimators leave most devices at zero.
-        residual = frames.residual(channels, powers.topk(int(powers.count_nonzero(1).max()), sorted=False).indices)
-        parts.append(part := torch.stack((mean_power(residual), mean_power(frames.samples), frames.power)))
-        if not start:
-            arrays = (values.numpy(force=True) for values in (part[0], powers, result.active[chunk]))
-            symptoms |= _shared_symptoms(frames, *arrays)
-        if not start or len(capture.framed_pilots) > 1:
-            shared = shared or shared_pilots(frames.capture)
+class Meter:
+    """Gathers a ``Measurement`` from blocks of frames."""
 
-    table = torch.cat(parts, dim=1).nan_to_num(torch.finfo(parts[0].dtype).max)
-    fit, total, predicted = table.numpy(force=True).astype(float)
-    blank, expected = _blank(capture.samples), capture.activity_ratio * capture.devices
-    found = {
-        "blank": blank.any(),
-        "twins": shared is not None,
-        "occupancy": abs(math.log(statistics.median(total / predicted) + 1e-30)) > 0.1,
-        "crowd": result.active.numpy(force=True).sum(1).max() > 1.5 * expected + 3 * expected**0.5 + 2,
-        "residual": ((fit > _POOR_FIT) | (fit > 1.5 * total)).any(),
-    }
-    symptoms |= {name for name, present in found.items() if present}
-    return Measurement(table[0], total, blank, shared, frozenset(symptoms))
+    def __init__(self) -> None:
+        self._numbers: list[np.ndarray] = []
+        self._tables: list[Tensor] = []
+        self._blank: list[np.ndarray] = []
+        self._shared: str | None = None
+        self._symptoms: set[str] = set()
+
+    def add(self, numbers: np.ndarray, residual: Residual) -> None:
+        """Take the frames with these ``numbers``. Many are taken a few at a time."""
+        capture, result = residual.capture, residual.result
+        size = max(1, _CHUNK_ENTRIES // (math.prod(capture.channel_shape[1:]) + capture.R[0].numel()))
+        if capture.frames > size and not residual.begun:
+            for chunk in (slice(start, start + size) for start in range(0, capture.frames, size)):
+                self.add(numbers[chunk], Residual(capture.select(chunk), result.select(chunk)))
+            return
+        frames, active = Frames.of(residual.problem), result.active.numpy(force=True)
+        table = torch.stack((mean_power(frames.less(residual.prediction())), mean_power(frames.samples), frames.power))
+        if not self._tables:
+            fit, powers = table[0].numpy(force=True), residual.powers.numpy(force=True)
+            self._symptoms |= _shared_symptoms(frames, fit, powers, active)
+        if not self._tables or capture.D.ndim == capture.R.ndim:
+            self._shared = self._shared or shared_pilots(capture)
+        expected = capture.activity_ratio * capture.devices
+        if active.sum(1).max() > 1.5 * expected + 3 * expected**0.5 + 2:
+            self._symptoms.add("crowd")
+        self._numbers.append(numbers)
+        self._tables.append(table)
+        self._blank.append(_blank(capture.samples))
+
+    def measurement(self) -> Measurement:
+        """Of all frames so far, in the order of their numbers."""
+        order, table = np.concatenate(self._numbers).argsort(), torch.cat(self._tables, dim=1)
+        table, blank = table[:, order].nan_to_num(torch.finfo(table.dtype).max), np.concatenate(self._blank)[order]
+        fit, total, predicted = table.numpy(force=True).astype(float)
+        found = {
+            "blank": blank.any(),
+            "twins": self._shared is not None,
+            "occupancy": abs(math.log(statistics.median(total / predicted) + 1e-30)) > 0.1,
+            "residual": ((fit > _POOR_FIT) | (fit > 1.5 * total)).any(),
+        }
+        symptoms = self._symptoms | {name for name, present in found.items() if present}
+        return Measurement(table[0], total, blank, self._shared, frozenset(symptoms))
 
 
 def _shared_symptoms(frames: Frames, fit: np.ndarray, powers: np.ndarray, active: np.ndarray) -> set[str]:

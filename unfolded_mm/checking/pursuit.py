@@ -6,8 +6,8 @@ import statistics
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.design import Design
 from unfolded_mm.checking.refit import Refit, refit, stands_out
+from unfolded_mm.checking.regression import Design
 from unfolded_mm.system.planes import energies
 
 # A pilot with less than this share of its energy outside those already taken adds nothing.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.checking.design import Design
+from unfolded_mm.checking.regression import Design
 from unfolded_mm.system.planes import abs2, energies
 
 

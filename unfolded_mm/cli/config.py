@@ -24,7 +24,7 @@ from unfolded_mm.cli.errors import clean_exit
 from unfolded_mm.cli.folder import guarding
 from unfolded_mm.cli.help import help_text
 from unfolded_mm.errors import InputError
-from unfolded_mm.io.given import Given
+from unfolded_mm.io.overrides import Given
 from unfolded_mm.settings import flatten
 
 

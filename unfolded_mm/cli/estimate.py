@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 _LISTED_FRAMES = 100
 _BAD_FIT = 3
+# With fewer entries of H and R than this, the kernels save less than the second that it takes to load them.
+_WORTH_KERNELS = 4_000_000
 
 
 def main(arguments: list[str]) -> None:
@@ -93,8 +95,7 @@ def _run(options: argparse.Namespace) -> None:
         refuse_overwrite(options.plot, options.capture, options.weights, options.receiver)
     elif options.plot_frame is not None:
         raise InputError("--plot-frame has no effect without --plot: add that, or leave it out")
-    if checked_device(options.device).type == "meta":
-        raise InputError("device meta holds no values to write: choose another, such as cpu")
+    checked_device(options.device)
     name = options.estimator or default_name(settings.get("weights"))
     estimator = build_estimator(name, **settings)
     capture = load_capture(
@@ -108,6 +109,8 @@ def _run(options: argparse.Namespace) -> None:
     )
     check_output(options.output, math.prod(capture.channel_shape) * capture.R.element_size())
     check_integer("--plot-frame", options.plot_frame or 0, 0, capture.frames - 1)
+    if "fused" not in settings and math.prod(capture.channel_shape) + capture.R.numel() < _WORTH_KERNELS:
+        vars(estimator)["fused"] = False
     chosen = {key: getattr(options, key) for key in ("device", "adapt", "receiver", "precision")}
     # With disable=None the bar shows on a terminal alone.
     with tqdm(total=capture.frames, unit="frame", delay=1, leave=False, disable=None) as bar:

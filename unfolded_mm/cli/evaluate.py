@@ -22,8 +22,8 @@ from unfolded_mm.io.lock import locked, sharing
 from unfolded_mm.settings import build
 
 if TYPE_CHECKING:
-    from unfolded_mm.evaluation.look import Look
     from unfolded_mm.evaluation.records import PointRecord
+    from unfolded_mm.evaluation.style import Look
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -102,7 +102,7 @@ def _planned(folder: Path) -> set[str]:
 
 
 def _look(config: DictConfig) -> "Look":
-    from unfolded_mm.evaluation.look import Look
+    from unfolded_mm.evaluation.style import Look
 
     return build(Look, config.get("figure") or {}, "figure")
 

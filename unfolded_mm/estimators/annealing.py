@@ -2,27 +2,27 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.data_term import BussgangTerm
-from unfolded_mm.estimators.pooling import Pooling
-from unfolded_mm.estimators.prior import HierarchicalPrior, Shrinkage
+from unfolded_mm.estimators.layer import Shrinkage
+from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.gradient import BussgangTerm
+from unfolded_mm.operations.pooling import Pooling
 from unfolded_mm.system.planes import power, row_energy
 
 # In shares of the run: when devices are first judged, when the noise is no longer inflated, and when the prior
 # stops changing.
 JUDGED, _NOISE_TRUE, SETTLED = 0.5, 0.65, 0.8
 # The rest were fitted once, by a search over random operating points. Pairs go from JUDGED to SETTLED.
-A, A_FADE = 0.3, 0.12  # a, and the SNR below which it grows, so that a weak device cannot fit noise peaks
-B = 0.25  # in units of v_n
-B_OWN = (0.5, 0.003)  # the share of a device's own mean power that is added to b
-EPSILON = (0.06, 0.3)  # in units of v_n
+_A, _A_FADE = 0.3, 0.12  # a, and the SNR below which it grows, so that a weak device cannot fit noise peaks
+_B = 0.25  # in units of v_n
+_B_OWN = (0.5, 0.003)  # the share of a device's own mean power that is added to b
+_EPSILON = (0.06, 0.3)  # in units of v_n
 _INFLATION = 12.0
-LEAST_LEVEL, LEAST_SNR = 0.004, 1e-4
+_LEAST_LEVEL, _LEAST_SNR = 0.004, 1e-4
 # Below this matched-filter SNR, a device's x is too small to judge it by.
 WEAK = 2.0
 # Among weak devices a miss counts as this many false alarms, as it does in the learned estimators' loss.
@@ -44,7 +44,7 @@ class InflatedTerm(BussgangTerm):
         self._exponent, self._alive = 1.0, torch.ones_like(problem.snr, dtype=torch.bool)
         self.excess = torch.full_like(problem.thermal, math.inf)
 
-    def prepare(self, progress: float, alive: Tensor) -> None:
+    def anneal(self, progress: float, alive: Tensor) -> None:
         # The cap falls to 1, so that a residual which cannot be explained does not hold the run up.
         self._exponent, self._alive = max(0.0, 1 - (progress / _NOISE_TRUE) ** 2), alive
 
@@ -52,9 +52,8 @@ class InflatedTerm(BussgangTerm):
         descent, _ = super().descent(y)
         if not self._exponent:
             return descent, descent.new_ones(len(descent), 1, 1, 1)
-        total, rows = (
-            part.unflatten(2, (-1, self._modes)).sum(2) for part in (row_energy(descent) * self._alive, self._alive)
-        )
+        by_mode = (len(descent), 1, -1, self._modes, 1)
+        total, rows = (row_energy(descent) * self._alive).view(by_mode).sum(2), self._alive.view(by_mode).sum(2)
         measured = total / (rows.clamp_min(1) * self._antennas)
         self.excess = measured.amax(2, keepdim=True)
         self._power = measured.clamp_min(1) if self._power is None else self._power
@@ -68,14 +67,13 @@ class AnnealedPrior:
 
     Attributes:
         judged: whether devices are judged yet.
-        ramp: a scalar that goes from 0 at ``JUDGED`` to 1 at ``SETTLED``. As a float it would make ``torch.compile``
-            start afresh at every iteration.
+        shares: ``shares_at`` this point. As floats they would make ``torch.compile`` start afresh at every iteration.
         weak: bool [F, 1, K, 1], the devices in play whose ``snr`` is below ``WEAK``. None if there are none.
         oversampling: angles per antenna.
     """
 
     judged: bool
-    ramp: Tensor
+    shares: tuple[Tensor, ...]
     snr: Tensor
     log_odds: float
     weak: Tensor | None
@@ -97,12 +95,12 @@ class AnnealedPrior:
         return replace(self, judged=True)._prior(x, x.new_ones(())).llr(x)
 
     def _prior(self, y: Tensor, noise: Tensor) -> HierarchicalPrior:
-        ramp, snr = self.ramp, (self.snr / noise).clamp_min(LEAST_SNR)
+        (of_snr, of_own, of_level), snr = self.shares, (self.snr / noise).clamp_min(_LEAST_SNR)
         # At very high SNR, silent devices are still far above the noise when they are first judged.
-        level = noise + LEAST_LEVEL * (1 - ramp) * self.snr if self.judged else noise
-        b = B * level + between(B_OWN, ramp) / y.shape[-1] * self.pooling.shared_out(row_energy(y))
-        epsilon = between(EPSILON, ramp) * level * (snr / (snr + 1)).square()
-        a, pooling = A + A_FADE / snr, self.pooling
+        level = torch.addcmul(noise, of_snr, self.snr) if self.judged else noise
+        b = torch.addcmul(_B * level, of_own, self.pooling.shared_out(row_energy(y)), value=1 / y.shape[-1])
+        epsilon = of_level * level * (snr / (snr + 1)).square()
+        a, pooling = _A + _A_FADE / snr, self.pooling
         return HierarchicalPrior(epsilon, a, b, self.log_odds, coupling=pooling.with_shared_angles, pooling=pooling)
 
     def _weak_llr(self, y: Tensor, descent: Tensor, weak: Tensor) -> Tensor:
@@ -121,10 +119,8 @@ class AnnealedPrior:
         return detector.llr((y + descent) * noise.rsqrt())
 
 
-def ramp_at(progress: float, like: Tensor) -> Tensor:
-    """``AnnealedPrior.ramp`` when the share ``progress`` of the run is done."""
-    return like.new_full((), min(max((progress - JUDGED) / (SETTLED - JUDGED), 0.0), 1.0))
-
-
-def between(ends: tuple[float, float], ramp: Any) -> Any:
-    return ends[0] * (ends[1] / ends[0]) ** ramp
+def shares_at(progress: float, like: Tensor) -> tuple[Tensor, ...]:
+    """When the share ``progress`` of the run is done: the SNR's in the level, the own power's in b, and epsilon."""
+    ramp = min(max((progress - JUDGED) / (SETTLED - JUDGED), 0.0), 1.0)
+    own, epsilon = (start * (end / start) ** ramp for start, end in (_B_OWN, _EPSILON))
+    return like.new_tensor((_LEAST_LEVEL * (1 - ramp), own, epsilon)).unbind()

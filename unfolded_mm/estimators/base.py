@@ -1,14 +1,17 @@
 """The one result type, and the base class that works through a capture a few frames at a time."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_mm.errors import InputError
+from unfolded_mm.errors import EstimationWarning, InputError
+from unfolded_mm.estimators import threads
+from unfolded_mm.operations import kernels
 from unfolded_mm.system.band import Band
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.modes import modes_of
@@ -19,6 +22,8 @@ from unfolded_mm.system.wideband import WidebandPilots
 # and few enough to stay in a CPU's last cache.
 _CHUNK_ENTRIES = 700_000
 _ACCELERATOR_FACTOR = 32
+# A thread of its own pays for a chunk of this share of the full size.
+_LEAST_SHARE = 0.3
 # A band has about this many modes for each delay that it resolves up to max_delay.
 _MODES_PER_DELAY = 2.5
 
@@ -50,6 +55,10 @@ class Estimate:
     dc_offset: Tensor | None = None
     frequency_offset: Tensor | None = None
 
+    def select(self, frames: slice | Tensor) -> "Estimate":
+        """The channels, flags and log ratios of some frames."""
+        return Estimate(self.channels[frames], self.active[frames], self.llr[frames])
+
 
 class Estimator(nn.Module):
     """A module from a ``Capture`` to an ``Estimate``. A subclass implements ``solve``.
@@ -58,11 +67,17 @@ class Estimator(nn.Module):
         needs: the ground truth that the estimator is given. Only references ask for any.
         ofdm: whether it takes OFDM captures. Any other refuses them.
         name: what messages call it, if not by its class.
+        adapts: whether ``estimate`` looks for impairments unless it is told otherwise.
+        single: whether ``estimate`` may run it in single precision. Some are there to be checked against formulas.
+        fused: whether its operations may use their compiled kernels, which change the result by rounding alone.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
     ofdm: ClassVar[bool] = False
     name: ClassVar[str | None] = None
+    adapts: ClassVar[bool] = True
+    single: ClassVar[bool] = True
+    fused: bool = False
 
     def __init__(self) -> None:
         # Spelt out, so that an estimator with no settings has a signature that says so.
@@ -76,38 +91,80 @@ class Estimator(nn.Module):
         """The estimate after each layer or iteration. A direct method has only one."""
         yield self(capture)
 
+    def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
+        """What a user should know about ``estimate`` as a whole, the result on ``capture``."""
+        return ()
+
+    @property
+    def title(self) -> str:
+        return self.name or type(self).__name__
+
+    @property
+    def built_in(self) -> bool:
+        """A user's own estimator may need autograd inside, its input's precision, or one thread at a time."""
+        return type(self).__module__.startswith("unfolded_mm.")
+
+    @contextmanager
+    def running(self, device: torch.device) -> Iterator[None]:
+        """Holds off a caller's autocast, as half precision would cost several dB and the FFTs do not take it."""
+        with torch.autocast(device.type, enabled=False), kernels.allowed(self.fused):
+            yield
+
     def forward(self, capture: Capture) -> Estimate:
         self.check_waveform(capture)
-        with full_precision(capture.R.device):
-            return self._in_chunks(capture)
+        with self.running(capture.R.device):
+            estimate = self._in_chunks(capture)
+        if capture.excerpt:
+            return estimate
+        warn_of(notes := (*estimate.notes, *self.remarks(capture, estimate)))
+        return replace(estimate, notes=notes)
+
+    def workers(self, capture: Capture) -> int:
+        """How many threads the frames of ``capture`` are best shared out among."""
+        size, workers = _chunk_frames(capture), threads.workers()
+        # Large frames would add up in memory, and torch shares out their operations well enough.
+        worthwhile = size > 1 and capture.frames >= workers * max(_LEAST_SHARE * size, 1)
+        return workers if self.built_in and capture.R.is_cpu and worthwhile else 1
 
     def check_waveform(self, capture: Capture) -> None:
         if capture.band is not None and not self.ofdm:
             raise InputError(
-                f"{self.name or type(self).__name__} takes narrowband captures alone: "
+                f"{self.title} takes narrowband captures alone: "
                 "for OFDM use mm, unfolded, unfolded_plus, angular_gamp, hygamp, amp or oracle"
             )
 
     def _in_chunks(self, capture: Capture) -> Estimate:
         shared = None if capture.pilots_vary else pilots_of(capture)
-        rows = capture.devices * (1 if capture.band is None else modes_of(capture.band).count)
-        size = max(1, _CHUNK_ENTRIES // (capture.antennas * (rows + capture.samples.shape[2])))
-        size *= 1 if capture.R.is_cpu else _ACCELERATOR_FACTOR
-        size = -(-capture.frames // -(-capture.frames // size))  # equal chunks
-
+        size, workers = _chunk_frames(capture), self.workers(capture)
+        count = min(-(-capture.frames // (size * workers)) * workers, capture.frames)
+        if count == 1:
+            return self.solve(capture, shared or pilots_of(capture))
         # Devices are the slower axis in memory, as in the estimators, so that no chunk has to be transposed.
         channels = capture.R.new_empty(capture.frames, *capture.channel_shape[2:], capture.antennas).movedim(-1, 1)
-        active, llr, redone = [], [], []
-        for start in range(0, capture.frames, size):
-            chunk = capture.select(slice(start, start + size))
-            part = self.solve(chunk, shared or pilots_of(chunk))
-            if size >= capture.frames:
-                return part
-            channels[start : start + size] = part.channels
-            active.append(part.active)
-            llr.append(part.llr)
-            redone += [] if part.redone is None else [part.redone]
-        return Estimate(channels, torch.cat(active), torch.cat(llr), torch.cat(redone) if redone else None)
+
+        def solved(index: int) -> Estimate:
+            frames = slice(capture.frames * index // count, capture.frames * (index + 1) // count)
+            part = self.solve(chunk := capture.select(frames), shared or pilots_of(chunk))
+            channels[frames] = part.channels
+            return replace(part, channels=channels)
+
+        parts = threads.shared_out(solved, range(count), workers)
+        active, llr = torch.cat([part.active for part in parts]), torch.cat([part.llr for part in parts])
+        redone = [part.redone for part in parts if part.redone is not None]
+        notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+        return Estimate(channels, active, llr, torch.cat(redone) if redone else None, notes)
+
+
+def _chunk_frames(capture: Capture) -> int:
+    rows = capture.devices * (1 if capture.band is None else modes_of(capture.band).count)
+    size = max(1, _CHUNK_ENTRIES // (capture.antennas * (rows + capture.samples.shape[2])))
+    return size if capture.R.is_cpu else size * _ACCELERATOR_FACTOR
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """For the functions that users call. Below them, notes are data."""
+    for note in notes:
+        warnings.warn(note, EstimationWarning, stacklevel=3)
 
 
 def patched(estimate: Estimate, frames: Tensor, patch: Estimate) -> Estimate:
@@ -119,11 +176,6 @@ def patched(estimate: Estimate, frames: Tensor, patch: Estimate) -> Estimate:
     )
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Holds off a caller's autocast. Half precision would cost several dB, and the FFTs do not take it."""
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
-
-
 def pilots_of(capture: Capture) -> Pilots:
     if capture.band is None:
         return Pilots(capture.framed_pilots.mT, capture.g)
@@ -132,8 +184,6 @@ def pilots_of(capture: Capture) -> Pilots:
 
 def _usable_snr(capture: Capture, band: Band) -> float:
     """Roughly the signal over the noise and the distortion in the best frame, and more if the pilots are long."""
-    if capture.R.is_meta:
-        return 0.0
     levels = capture.antenna_levels if capture.levels is None else capture.levels
     # Panter and Dite's distortion of the best quantiser.
     distortion = 0.0 if levels is None else 2.7 / levels.shape[-1] ** 2

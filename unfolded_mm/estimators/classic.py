@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import check_choice, check_number
+from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import MMStack
+from unfolded_mm.operations.grid import check_grid, make_grid
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.grid import check_grid, make_grid
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import energy
 
@@ -40,14 +41,16 @@ class ClassicMM(MMStack):
             return Problem.whitened(capture, grid, centroids=self.centroids)
         return Problem.of(capture, pilots, grid, centroids=self.centroids)
 
+    def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
+        alike = capture.antennas_alike and estimate.antenna_gains is None and estimate.dc_offset is None
+        if alike or self.covariance != "full":
+            return ()
+        return ("covariance=full needs antennas that are alike, so the diagonal form is used",)
+
     def stop(self, x: Tensor, update: Tensor, stopped: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The stopping rule. Frames that have ``stopped`` [F] keep ``x``; returns the new x and who has stopped now."""
-        if not self.tolerance or x.is_meta:
+        if not self.tolerance:
             return update, stopped
         update = torch.where(stopped[:, None, None, None], x, update)
         unit = scale.rsqrt()
         return update, energy((update - x) * unit) <= self.tolerance**2 * energy(update * unit)
-
-
-def all_stopped(stopped: Tensor) -> bool:
-    return not stopped.is_meta and bool(stopped.all())

@@ -3,14 +3,47 @@
 import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_mm.errors import EstimationWarning
-from unfolded_mm.estimators.data_term import DataTerm
-from unfolded_mm.estimators.prior import Shrinkage
+
+
+class _Fields(NamedTuple):
+    gain: Tensor
+    llr: Tensor
+    slope: Tensor | None
+
+
+class Shrinkage(_Fields):
+    """What a prior makes of an iterate. It unpacks as ``gain, llr, slope``.
+
+    Attributes:
+        gain: the factor on each entry, [F, 1, K, G].
+        llr: the activity log ratio, [F, 1, K, 1].
+        slope: dx/du of each entry, if the gain itself depends on u.
+        update: the new x, if the gain applies to u in another basis.
+    """
+
+    update: Tensor | None = None
+
+    def __new__(
+        cls, gain: Tensor, llr: Tensor, slope: Tensor | None = None, update: Tensor | None = None
+    ) -> "Shrinkage":
+        shrinkage = super().__new__(cls, gain, llr, slope)
+        shrinkage.update = update
+        return shrinkage
+
+    def _replace(self, **changes: Any) -> "Shrinkage":
+        return Shrinkage(**self._asdict() | {"update": self.update} | changes)
+
+
+class DataTerm(Protocol):
+    def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The matched filter of the residual at ``y``, [F, 2, K, G], and its noise if that is not 1."""
+        ...
 
 
 class Prior(Protocol):

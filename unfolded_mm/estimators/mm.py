@@ -4,19 +4,15 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from unfolded_mm.errors import check_flag, check_integer, check_number
-from unfolded_mm.estimators.annealing import JUDGED, SETTLED, WEAK, AnnealedPrior, InflatedTerm, ramp_at
-from unfolded_mm.estimators.classic import ClassicMM, all_stopped
-from unfolded_mm.estimators.fused.annealing import FusedAnnealedPrior
-from unfolded_mm.estimators.pooling import Pooling
+from unfolded_mm.estimators.annealing import JUDGED, SETTLED, WEAK, AnnealedPrior, InflatedTerm, shares_at
+from unfolded_mm.estimators.classic import ClassicMM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.screening import SCREENED, screen
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
-from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.operator import Pilots
+from unfolded_mm.operations.pooling import Pooling
 
 # The shares of the run at which the majoriser is tightened to the devices that are left.
 _TIGHTENED = (0.6, 0.75)
@@ -38,10 +34,10 @@ class MM(ClassicMM):
         momentum: the most extrapolation that is used.
         prune: whether to do step 5.
         screen: whether step 5 may start early, in a frame whose verdict is plain.
-        fused: use the compiled kernels where they apply. They change the result by rounding alone.
+        fused: see ``Estimator``.
     """
 
-    centroids = True
+    name, centroids = "mm", True
 
     def __init__(
         self,
@@ -65,57 +61,45 @@ class MM(ClassicMM):
         check_flag("screen", screen)
         check_flag("fused", fused)
         self.iterations, self.momentum, self.prune = iterations, momentum, prune
-        self.screen, self.fused = screen, fused
-
-    def problem(self, capture: Capture, pilots: Pilots) -> Problem:
-        problem = super().problem(capture, pilots)
-        return problem.with_kernels() if self.fused and not self.layer.compiled else problem
+        self.screen, self.fused = screen, fused and not compile
 
     def iterates(self, problem: Problem) -> Iterator[Iterate]:
         data = InflatedTerm(problem)
         devices = WorkingSet(problem, data)
-        curvature = problem.pilots.curvature
-        iterations = self.iterations or _default_iterations(curvature[:, None, None, None] * data.stiffness)
+        step = 1 / (problem.pilots.curvature[:, None, None, None] * data.stiffness)
+        iterations = self.iterations or min(max(8 * round(2.2 / math.sqrt(step.detach().min())), 48), 240)
         tightened = {int(share * iterations) for share in _TIGHTENED} if self.prune else set()
         screens = self.prune and self.screen and problem.capture.band is None
         screened = {int(share * iterations) for share in SCREENED} if screens else set()
         x = previous = problem.zeros()
         snr, stopped = problem.snr, x.new_zeros(len(x), dtype=torch.bool)
-        any_weak = snr.is_meta or bool((Pooling(problem.pilots.modes).largest(snr) < WEAK).any())
-        annealed = FusedAnnealedPrior if problem.fused and problem.pilots.modes == 1 else AnnealedPrior
-        step = 1 / (curvature[:, None, None, None] * data.stiffness)
+        any_weak = bool((Pooling(problem.pilots.modes).largest(snr) < WEAK).any())
 
         for index in range(iterations):
             progress = index / iterations if index + 1 < iterations else 1.0
             if index in tightened:
-                curvature = curvature.minimum(data.operator.curvature_bound(devices.alive))
-                step = 1 / (curvature[:, None, None, None] * data.stiffness)
-            data.prepare(progress, devices.alive)
+                bound = data.operator.curvature_bound(devices.alive)[:, None, None, None]
+                step = step.maximum(1 / (bound * data.stiffness))
+            data.anneal(progress, devices.alive)
             y = x.lerp(previous, -min(self.momentum, index / (index + 3)))
             pooling = Pooling.of(snr, problem.pilots.modes)
             weak = devices.alive & (pooling.largest(snr) < WEAK) if any_weak else None
-            judged, ramp = progress >= JUDGED, ramp_at(progress, x)
-            prior = annealed(judged, ramp, snr, problem.log_odds, weak, problem.grid.norm, pooling)
+            judged, shares = progress >= JUDGED, shares_at(progress, x)
+            prior = AnnealedPrior(judged, shares, snr, problem.log_odds, weak, problem.grid.norm, pooling)
             update, shrinkage = self.layer(y, data, prior, step)
-            devices.record(shrinkage.llr, ~stopped[:, None])
+            devices.record(shrinkage.llr, ~stopped[:, None] if progress >= SETTLED else None)
             if progress >= SETTLED:
                 update, stopped = self.stop(x, devices.mask(update), stopped, snr)
             previous, x = x, update
 
-            silent = None
             if self.prune and progress > JUDGED:
                 silent = (shrinkage.llr < RULED_OUT) & ~stopped[:, None, None, None]
+                x, previous, snr = devices.rule_out(silent, x, previous, snr)
             elif index in screened:
                 silent, llr = screen(x, shrinkage.llr, devices.alive, data, prior)
                 devices.record(llr)
-            if silent is not None:
                 x, previous, snr = devices.rule_out(silent, x, previous, snr)
-                previous = devices.mask(previous)
-            x = devices.mask(x)
+            x, previous = devices.mask(x), devices.mask(previous)
             yield devices.iterate(x, previous)
-            if all_stopped(stopped):
+            if stopped.all():
                 return
-
-
-def _default_iterations(curvature: Tensor) -> int:
-    return 48 if curvature.is_meta else min(max(8 * round(2.2 * math.sqrt(curvature.detach().max())), 48), 240)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_flag, check_integer, check_number
 from unfolded_mm.estimators import tuning
-from unfolded_mm.estimators.classic import ClassicMM, all_stopped
-from unfolded_mm.estimators.data_term import BussgangTerm, misfit
-from unfolded_mm.estimators.prior import HierarchicalPrior
+from unfolded_mm.estimators.classic import ClassicMM
+from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.gradient import BussgangTerm, misfit
 from unfolded_mm.estimators.working_set import Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
 
@@ -27,7 +27,7 @@ class PaperMM(ClassicMM):
     """
 
     name, ofdm = "mm_paper", False
-    centroids = False
+    centroids = adapts = single = False
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class PaperMM(ClassicMM):
         for index in range(self.iterations):
             update, shrinkage = self.layer(x, data, prior, step)
             previous, (x, stopped) = x, self.stop(x, update, stopped, problem.scale)
-            last = index + 1 == self.iterations or all_stopped(stopped)
+            last = index + 1 == self.iterations or bool(stopped.all())
             devices.record(prior.llr(x) if last else shrinkage.llr)
             yield devices.iterate(x, previous)
             if last:

@@ -3,12 +3,10 @@
 from dataclasses import fields, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfolded_mm.errors import check_choice
-from unfolded_mm.estimators.base import Estimate
-from unfolded_mm.estimators.mm_paper import PaperMM
-from unfolded_mm.estimators.unfolded.network import UnfoldedMM
+from unfolded_mm.estimators.base import Estimate, Estimator
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import energies
 
@@ -16,29 +14,23 @@ from unfolded_mm.system.planes import energies
 _MOST_SNR, _RANGE = 1e6, 1e24
 
 
-def working_dtype(precision: str, capture: Capture, estimator: nn.Module) -> torch.dtype:
+def working_dtype(precision: str, capture: Capture, estimator: Estimator) -> torch.dtype:
     check_choice("precision", precision, ("auto", "single", "double"))
     if precision != "auto":
         return torch.complex64 if precision == "single" else torch.complex128
-    # The paper's algorithm, a bare stack and the references are there to be checked against formulas.
-    exact = isinstance(estimator, PaperMM | UnfoldedMM) or bool(getattr(estimator, "needs", None))
-    single = is_ours(estimator) and not exact and not capture.R.is_meta and _fits_single(capture)
+    single = estimator.built_in and estimator.single and not estimator.needs and _fits_single(capture)
     return torch.complex64 if single else capture.R.dtype
-
-
-def is_ours(estimator: nn.Module) -> bool:
-    return type(estimator).__module__.startswith("unfolded_mm.")
 
 
 def in_precision(result: Estimate, dtype: torch.dtype) -> Estimate:
     """``result`` as ordinary tensors, with its numbers in the precision of the complex ``dtype``."""
-    arrays = {f.name: _ordinary(value) for f in fields(result) if isinstance(value := getattr(result, f.name), Tensor)}
+    arrays = {f.name: ordinary(value) for f in fields(result) if isinstance(value := getattr(result, f.name), Tensor)}
     complexes = {name: value.to(dtype) for name, value in arrays.items() if value.is_complex()}
     reals = {name: value.to(dtype.to_real()) for name, value in arrays.items() if value.is_floating_point()}
     return replace(result, **(arrays | complexes | reals))  # type: ignore[arg-type]
 
 
-def _ordinary(values: Tensor) -> Tensor:
+def ordinary(values: Tensor) -> Tensor:
     """What ``torch.inference_mode`` made can be neither changed nor used by autograd. Its memory can."""
     if not values.is_inference():
         return values

@@ -20,7 +20,7 @@ _HOPELESS, _FEWEST_ANGLES = -1.0, 128
 def screen(x: Tensor, llr: Tensor, alive: Tensor, data: InflatedTerm, prior: AnnealedPrior) -> tuple[Tensor, Tensor]:
     """The devices to drop, and ``llr`` with their log ratios put in: [F, 1, K, 1] each."""
     plain = (data.excess < _EXPLAINED) & (prior.snr.amin(2, keepdim=True) > _CLEAR)
-    if plain.is_meta or not plain.any():
+    if not plain.any():
         return torch.zeros_like(alive), llr
     early = prior.early_llr(x)
     hopeless = early < _HOPELESS * max(x.shape[-1], _FEWEST_ANGLES)

@@ -1,4 +1,4 @@
-"""What the classic and the unfolded stacks of MM layers share."""
+"""What the estimators that work on a set of devices, layer by layer, have in common."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -12,15 +12,10 @@ from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
 
 
-class MMStack(Estimator):
-    """An estimator that applies ``layer`` again and again. Stacks differ in where its parameters come from."""
+class Stack(Estimator):
+    """An estimator with a state after each layer or iteration."""
 
     ofdm = True
-
-    def __init__(self, compile: bool = False) -> None:
-        super().__init__()
-        check_flag("compile", compile)
-        self.layer = MMLayer(compile)
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
         raise NotImplementedError
@@ -37,5 +32,19 @@ class MMStack(Estimator):
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
         self.check_waveform(capture)
-        for iterate in self.iterates(self.problem(capture, pilots_of(capture))):
+        iterates = self.iterates(self.problem(capture, pilots_of(capture)))
+        while True:
+            with self.running(capture.R.device):  # which must not reach the caller, between the layers
+                iterate = next(iterates, None)
+            if iterate is None:
+                return
             yield iterate.estimate()
+
+
+class MMStack(Stack):
+    """One that applies ``layer`` again and again. Stacks differ in where its parameters come from."""
+
+    def __init__(self, compile: bool = False) -> None:
+        super().__init__()
+        check_flag("compile", compile)
+        self.layer = MMLayer(compile)

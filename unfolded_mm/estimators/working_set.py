@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.base import Estimate
-from unfolded_mm.estimators.data_term import Restrictable
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.base import Step
 from unfolded_mm.system.operator import Operator
 from unfolded_mm.system.planes import take_rows, to_complex
 
@@ -48,33 +48,32 @@ class WorkingSet:
         alive: bool [F, 1, K, 1], false for the spare rows.
     """
 
-    def __init__(self, problem: Problem, data: Restrictable) -> None:
+    def __init__(self, problem: Problem, data: Step) -> None:
         self._problem, self._data = problem, data
         self._devices: Tensor | None = None
         self._llr = torch.zeros_like(problem.snr[:, 0, :, 0])
+        self._rows_llr = torch.zeros_like(problem.snr)
         self._mask: Tensor | None = None
         self.alive = torch.ones_like(problem.snr, dtype=torch.bool)
 
-    def record(self, llr: Tensor, frames: Tensor | bool = True) -> None:
+    def record(self, llr: Tensor, frames: Tensor | None = None) -> None:
         """Note the log ratios [F, 1, K, 1] of the devices in play, in the ``frames`` [F, 1] that are marked."""
-        llr, alive = llr.flatten(1), self.alive.flatten(1)
-        alive = alive if frames is True else alive & frames
-        if self._devices is None:
-            self._llr = torch.where(alive, llr, self._llr)
+        if frames is None and self._mask is None:
+            self._rows_llr = llr
         else:
-            self._llr = self._llr.scatter(1, self._devices, torch.where(alive, llr, self._llr.gather(1, self._devices)))
+            marked = self.alive if frames is None else self.alive & frames[..., None, None]
+            self._rows_llr = torch.where(marked, llr, self._rows_llr)
 
     def rule_out(self, silent: Tensor, *per_device: Tensor) -> tuple[Tensor, ...]:
         """Drop the devices marked ``silent`` [F, 1, K, 1], and return the rows of ``per_device`` that remain."""
-        if silent.is_meta:  # shapes cannot depend on values that do not exist
-            return per_device
-        if not (silent := silent & self.alive).any():
+        if not (silent := silent if self._mask is None else silent & self.alive).any():
             return per_device
         self.alive = self.alive ^ silent
         counts = self.alive.sum((1, 2, 3)).tolist()
         fewest, needed = min(counts), max(*counts, self._problem.pilots.modes)
         if needed <= (1 - _WORTH_MOVING) * self.alive.shape[2]:
             rows = self.alive[:, 0, :, 0].argsort(dim=1, descending=True, stable=True)[:, :needed]
+            self._llr, self._rows_llr = self._all_llr(), take_rows(self._rows_llr, rows)
             self._devices = rows if self._devices is None else self._devices.gather(1, rows)
             self._data.restrict(rows)
             self.alive, *moved = (take_rows(tensor, rows) for tensor in (self.alive, *per_device))
@@ -87,6 +86,10 @@ class WorkingSet:
         return rows if self._mask is None else rows * self._mask
 
     def iterate(self, x: Tensor, previous: Tensor) -> Iterate:
-        modes = self._problem.pilots.modes
-        llr = self._llr if modes == 1 else self._llr[:, ::modes]
+        llr, modes = self._all_llr(), self._problem.pilots.modes
+        llr = llr if modes == 1 else llr[:, ::modes]
         return Iterate(self._problem, self._data.operator, x, llr, self._devices, previous)
+
+    def _all_llr(self) -> Tensor:
+        llr = self._rows_llr.flatten(1)
+        return llr if self._devices is None else self._llr.scatter(1, self._devices, llr)

@@ -7,8 +7,8 @@ from typing import Any
 
 from unfolded_mm.evaluation.identity import conditions_of, scenario_of
 from unfolded_mm.evaluation.labels import AXIS_TITLES, describe
-from unfolded_mm.evaluation.look import Look
 from unfolded_mm.evaluation.records import PointRecord
+from unfolded_mm.evaluation.style import Look
 
 __all__ = ["AXIS_TITLES", "Arrangement", "describe"]
 

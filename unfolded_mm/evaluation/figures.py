@@ -12,9 +12,9 @@ from unfolded_mm.estimators.score import Score
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.intervals import rate_interval
 from unfolded_mm.evaluation.labels import axis_title, describe
-from unfolded_mm.evaluation.look import Look, in_lines, style
 from unfolded_mm.evaluation.point import PICTURE_FLOOR_DB
 from unfolded_mm.evaluation.records import PointRecord
+from unfolded_mm.evaluation.style import Look, in_lines, style
 
 METRIC_TITLES = {
     "nmse_db": "NMSE (dB)",

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from unfolded_mm.errors import EstimationWarning, InputError
 from unfolded_mm.evaluation.labels import describe, restate, states
 from unfolded_mm.io.defaults import completed, defaults_of
-from unfolded_mm.io.given import Given
+from unfolded_mm.io.overrides import Given
 from unfolded_mm.io.scenarios import ScenarioSource, asked_keys, bits_used, check_effect
 from unfolded_mm.settings import flatten
 from unfolded_mm.simulation.scenario import Scenario

@@ -1,7 +1,6 @@
 """Running every estimator on the same frames of one operating point."""
 
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,16 +12,16 @@ from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.findings import Findings
 from unfolded_mm.adaptation.search import Found
 from unfolded_mm.api import estimate, visible_to
-from unfolded_mm.errors import EstimationWarning, check_integer, check_number
+from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator
 from unfolded_mm.estimators.score import score
 from unfolded_mm.evaluation.records import Outcome, PointRecord
+from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.simulation.frames import simulate
 from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.grid import FourierGrid
 from unfolded_mm.system.planes import abs2
 
 _PICTURED_DEVICES = 32
@@ -94,8 +93,8 @@ def _corrections(capture: Capture, scenario: Scenario, budget: Budget) -> list[t
     kinds = kinds_of(budget.adapt, capture.band is not None)
     if not kinds or not (scenario.impaired or callable(scenario.channel)):
         return [(slice(None), Corrections())]
-    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=EstimationWarning):
-        blocks = searched_blocks(capture.without_truth(), build_estimator(default_name()), kinds)
+    with torch.no_grad():
+        blocks = searched_blocks(capture.without_truth().updated(excerpt=True), build_estimator(default_name()), kinds)
         return [(frames, found.corrections) for frames, found in blocks]
 
 

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from unfolded_mm.evaluation import figures
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.board import write_board
-from unfolded_mm.evaluation.look import Look
 from unfolded_mm.evaluation.records import PointRecord
+from unfolded_mm.evaluation.style import Look
 from unfolded_mm.evaluation.table import result_rows, write_csv
 from unfolded_mm.io.atomic import write_whole, writing
 

@@ -16,7 +16,7 @@ from unfolded_mm.evaluation.identity import identity
 from unfolded_mm.evaluation.plan import mapping, plan_points
 from unfolded_mm.evaluation.point import Budget, run_point
 from unfolded_mm.evaluation.records import PointRecord, load_point
-from unfolded_mm.io.given import Given
+from unfolded_mm.io.overrides import Given
 from unfolded_mm.registry import build_estimator, default_name
 
 

@@ -13,8 +13,8 @@ from unfolded_mm.io.names import REQUIRED, doubt, match_names
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.io.writer import check_version, write_arrays
 from unfolded_mm.limits import check_sizes
-from unfolded_mm.system.arrays import complex_samples
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.tensors import complex_samples
 
 _FIRST_KEYS = ("R", "D", "g", "noise_var", "activity_ratio", "thresholds", "levels", "input_power", "H", "s")
 _RECEIVER_KEYS = (

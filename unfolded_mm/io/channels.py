@@ -11,7 +11,7 @@ from unfolded_mm.errors import EstimationWarning, InputError, check_choice, chec
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.simulation.bank import LEAST_VECTORS, ChannelBank
 from unfolded_mm.simulation.channels import by_rows
-from unfolded_mm.system.arrays import complex_tensor
+from unfolded_mm.system.tensors import complex_tensor
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.io.parts import from_columns, from_compound
+from unfolded_mm.io.iq import from_columns, from_compound
 from unfolded_mm.limits import check_bytes
 
 # Text, cells, function handles and objects are stored as numbers too, so only what is listed here is read.

@@ -15,7 +15,7 @@ from typing import IO
 
 import numpy as np
 
-from unfolded_mm.io.parts import from_columns, from_parts
+from unfolded_mm.io.iq import from_columns, from_parts
 
 _HEADER_BYTES, _BLOCK = 128, 2**20
 _BYTES, _MATRIX, _COMPRESSED = 2, 14, 15

@@ -8,8 +8,8 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from unfolded_mm.io.iq import from_entries, from_parts
 from unfolded_mm.io.matlab import Entry
-from unfolded_mm.io.parts import from_entries, from_parts
 
 _HEADER_BYTES, _MAX_NAME_BYTES = 20, 256
 _TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.io.parts import part_names
+from unfolded_mm.io.iq import part_names
 from unfolded_mm.io.variables import Variable
 
 REQUIRED = {"R": "the ADC output", "D": "the pilots"}

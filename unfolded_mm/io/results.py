@@ -9,7 +9,7 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.io.writer import check_version, write_arrays
-from unfolded_mm.system.arrays import complex_tensor, numeric_tensor
+from unfolded_mm.system.tensors import complex_tensor, numeric_tensor
 
 # Each key's field of ``Estimate``, and its axes. An OFDM result's H_hat has a fourth, P.
 _KEYS = {

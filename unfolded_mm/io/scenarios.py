@@ -11,7 +11,7 @@ import numpy as np
 from unfolded_mm.errors import InputError
 from unfolded_mm.io.channels import ChannelFile
 from unfolded_mm.io.defaults import changed, defaults_of
-from unfolded_mm.io.given import Given
+from unfolded_mm.io.overrides import Given
 from unfolded_mm.io.variables import open_variables
 from unfolded_mm.settings import build
 from unfolded_mm.simulation.scenario import Scenario

@@ -13,7 +13,7 @@ import numpy as np
 
 from unfolded_mm.errors import InputError
 from unfolded_mm.io import matlab, matlab4
-from unfolded_mm.io.parts import from_compound, from_parts, part_names
+from unfolded_mm.io.iq import from_compound, from_parts, part_names
 from unfolded_mm.limits import check_bytes
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_integer
-from unfolded_mm.simulation.cell import draw_gains
 from unfolded_mm.simulation.channels import Links
+from unfolded_mm.simulation.path_loss import draw_gains
 from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import complex_normal, generator
-from unfolded_mm.system.arrays import complex_tensor
 from unfolded_mm.system.band import Band
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.frequency import turns
+from unfolded_mm.system.cfo import turns
 from unfolded_mm.system.planes import abs2
 from unfolded_mm.system.rays import Rays
+from unfolded_mm.system.tensors import complex_tensor
 
 # Links are drawn this many at a time, which bounds the memory that their rays take.
 _LINKS_AT_ONCE = 512

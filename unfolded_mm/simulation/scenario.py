@@ -9,15 +9,15 @@ from unfolded_mm import limits
 from unfolded_mm.errors import InputError, check_choice, check_integer, check_number
 from unfolded_mm.simulation import scm, tr38901
 from unfolded_mm.simulation.bank import ChannelBank
-from unfolded_mm.simulation.cell import POWER_CONTROL
 from unfolded_mm.simulation.channels import ChannelModel, FewClusters, Rician, Scm, rayleigh
 from unfolded_mm.simulation.impairments import Impairments
 from unfolded_mm.simulation.irregular import irregular, shared_angles
 from unfolded_mm.simulation.near_field import NearField
+from unfolded_mm.simulation.path_loss import POWER_CONTROL
 from unfolded_mm.simulation.pilots import PILOTS
 from unfolded_mm.simulation.waveform import Waveform
-from unfolded_mm.system.arrays import complex_tensor
 from unfolded_mm.system.quantiser import MAX_BITS, Quantiser
+from unfolded_mm.system.tensors import complex_tensor
 
 CHANNELS = (
     *scm.SCENARIOS,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.system.arrays import real_tensor
+from unfolded_mm.system.tensors import real_tensor
 
 # The normal cyclic prefix of LTE and NR, as a share of the symbol.
 NORMAL_PREFIX = 144 / 2048

@@ -1,7 +1,6 @@
 """What the base station has recorded, checked and in one layout."""
 
 import copy
-import math
 from typing import Any
 
 import torch
@@ -9,15 +8,15 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError
 from unfolded_mm.limits import check_sizes
+from unfolded_mm.system import reading
 from unfolded_mm.system.adc import fit_input_power, read_adc
-from unfolded_mm.system.arrays import complex_samples, complex_tensor, real_tensor, real_vector
 from unfolded_mm.system.band import Band, read_band
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, energies, to_planes
 from unfolded_mm.system.quantiser import Quantiser
 from unfolded_mm.system.rays import Rays
+from unfolded_mm.system.tensors import real_tensor, real_vector
 
-DEFAULT_ACTIVITY = 0.1
 # Until it is estimated from the data, unknown noise is taken to be this share of the input power.
 _NOISE_SHARE = 0.01
 _PER_FRAME = ("R", "noise_var", "input_power", "cells", "antenna_thresholds", "antenna_levels", "H", "s")
@@ -62,7 +61,10 @@ class Capture:
         ray_gains: the true antenna gains, by which the ``rays`` are multiplied. Ground truth, for ``genie``.
         guessed: which of ``g``, ``noise_var`` and ``input_power`` hold a first guess that ``estimate`` refines.
         notes: what was assumed or inferred, in words.
+        excerpt: whether these frames are part of a job whose caller reports on the whole, so that estimators need not.
     """
+
+    excerpt = False
 
     def __init__(
         self,
@@ -95,26 +97,27 @@ class Capture:
         ofdm = {"subcarriers": subcarriers, "max_delay": max_delay, "frequency_domain": frequency_domain}
         if subcarrier_spacing is None and (given := [key for key, value in ofdm.items() if value is not None]):
             raise InputError(f"{given[0]} is given without subcarrier_spacing, which marks OFDM: add it, in Hz")
-        self.R, self.D = _samples_and_pilots(R, D, subcarrier_spacing is not None)
+        self.R, self.D = reading.samples_and_pilots(R, D, subcarrier_spacing is not None)
         if subcarrier_spacing is not None:
             self.band, self.notes = read_band(self.R.shape[3], self.D, subcarrier_spacing, **ofdm)
         sizes = self.frames, self.antennas, self.devices, self.pilot_length
         check_sizes(*sizes, self.R.element_size(), *self.channel_shape[3:], *self.R.shape[3:])
-        self.activity_ratio = _activity_ratio(activity_ratio)
-        self.array = _array_shape(array, self.antennas)
+        self.activity_ratio = reading.activity_ratio(activity_ratio)
+        self.array = reading.array_shape(array, self.antennas)
         self.guessed: frozenset[str] = frozenset()
-        self.H, self.s = self._truth(H, s)
+        self.H, self.s, notes = reading.ground_truth(H, s, self.channel_shape, self.R)
+        self.notes += notes
         self.rays = rays
         self.ray_gains: Tensor | None = None
 
-        self.antenna_gains = self._per_antenna("antenna_gains", antenna_gains, self.R.dtype)
-        self.dc_offset = self._per_antenna("dc_offset", dc_offset, self.R.dtype)
-        self.antenna_noise_var = self._per_antenna("antenna_noise_var", antenna_noise_var, torch.float64)
-        self.unquantised = self._per_antenna("unquantised", unquantised, torch.bool)
+        self.antenna_gains = reading.per_antenna("antenna_gains", antenna_gains, self.R.dtype, self.R)
+        self.dc_offset = reading.per_antenna("dc_offset", dc_offset, self.R.dtype, self.R)
+        self.antenna_noise_var = reading.per_antenna("antenna_noise_var", antenna_noise_var, torch.float64, self.R)
+        self.unquantised = reading.per_antenna("unquantised", unquantised, torch.bool, self.R)
         if self.antenna_gains is not None and not self.antenna_gains.any():
             raise InputError("antenna_gains is zero for every antenna: give at least one a gain, or leave it out")
 
-        self.g = self._gains(g)
+        self.g = reading.device_gains(g, self.frames, self._pilot_rows().ne(0).any(-1))
         noise_var = self._mean_noise(noise_var)
         self.noise_var = self._per_frame("noise_var", 0.0 if noise_var is None else noise_var)
         self.input_power = self.expected_power() if input_power is None else self._per_frame("input_power", input_power)
@@ -219,6 +222,21 @@ class Capture:
         power = self.activity_ratio * self.received_powers().sum(-1) + self.noise_var
         return power if self.dc_offset is None else power + abs2(self.dc_offset).mean()
 
+    def shown_power(self, expected: Tensor) -> Tensor | None:
+        """Mean |Y|^2 [F] as the samples show it, sought from ``expected``. None for bare signs, which show nothing."""
+        if self.cells is None:
+            return abs2(self.samples.detach().to(torch.complex128)).mean((1, 2))
+        if self.quantiser is not None and self.unquantised is None:
+            return fit_input_power(self.quantiser, self.cells, expected) if self.quantiser.thresholds.any() else None
+        thresholds = self.antenna_thresholds if self.thresholds is None else self.thresholds[:, None]
+        assert thresholds is not None
+        return measured_power(self._samples(), thresholds, self.cells, self.unquantised, expected)
+
+    def ahead_of_gains(self, values: Tensor) -> Tensor:
+        """Complex ``values`` [..., M] over the antennas' gains, and zero at a dead antenna."""
+        gains = self.antenna_gains
+        return values if gains is None else values * (gains != 0) / torch.where(gains != 0, gains, 1)
+
     def select(self, frames: slice | Tensor) -> "Capture":
         """The frames picked by a slice, a mask or indices."""
         changes = {name: value[frames] for name in _PER_FRAME if (value := getattr(self, name)) is not None}
@@ -290,18 +308,6 @@ class Capture:
     def _per_frame(self, name: str, value: Any) -> Tensor:
         return real_vector(name, value, self.frames, "frame").to(self.R.device)
 
-    def _per_antenna(self, name: str, value: Any, dtype: torch.dtype) -> Tensor | None:
-        if value is None:
-            return None
-        values = complex_tensor(name, value) if dtype.is_complex else real_tensor(name, value)
-        if values.squeeze().ndim > 1 or values.numel() != self.antennas:
-            raise InputError(f"{name} has shape {list(values.shape)}: give one value per antenna ({self.antennas})")
-        if dtype == torch.bool and not ((values == 0) | (values == 1)).all():
-            raise InputError(f"{name} holds values other than 0 and 1: give one flag per antenna")
-        if dtype.is_floating_point:
-            values = real_vector(name, values, self.antennas, "antenna")
-        return values.flatten().to(self.R.device, dtype)
-
     def _mean_noise(self, noise_var: Any) -> Any:
         if self.antenna_noise_var is None:
             return noise_var
@@ -309,22 +315,6 @@ class Capture:
         if noise_var is not None and not torch.allclose(real_tensor("noise_var", noise_var).to(mean), mean, 1e-4, 0):
             self.notes += ("noise_var is not the mean of antenna_noise_var, which is used in its place",)
         return mean
-
-    def _gains(self, g: Any) -> Tensor:
-        gains = real_tensor("g", 1.0 if g is None else g)
-        if gains.shape == (self.devices, self.devices):
-            if gains.count_nonzero() == gains.diagonal().count_nonzero():
-                gains = gains.diagonal()
-            elif self.frames != self.devices:
-                raise InputError("g is a matrix with entries off its diagonal: give the N gains, or diag(g)")
-        if self.frames > 1 and gains.shape == (self.frames, self.devices):
-            gains = real_vector("g", gains.flatten(), gains.numel(), "frame and device").view(gains.shape)
-        else:
-            gains = real_vector("g", gains, self.devices, "row of D")
-        gains = gains.to(self.R.device)
-        if not (self._pilot_rows().ne(0).any(-1) & (gains > 0)).any(-1).all():
-            raise InputError("g or D is zero for every device: give at least one device a gain and a pilot")
-        return gains
 
     def _samples(self) -> Tensor:
         return to_planes(self.samples.detach().mT)
@@ -334,90 +324,19 @@ class Capture:
         used = slice(None) if self.unquantised is None else ~self.unquantised
         if not (quantised := samples[..., used]).numel():
             return
-        if (reading := read_adc(quantised, thresholds, levels, self.input_power.detach(), stated)) is not None:
-            self.quantiser, self.cells = reading.quantiser, reading.cells
-            self.notes += tuple(reading.notes)
+        if (adc := read_adc(quantised, thresholds, levels, self.input_power.detach(), stated)) is not None:
+            self.quantiser, self.cells = adc.quantiser, adc.cells
+            self.notes += tuple(adc.notes)
             if self.unquantised is not None:
-                self.cells = reading.cells.new_zeros(samples.shape)
-                self.cells[..., used] = reading.cells
-
-    def _truth(self, H: Any, s: Any) -> tuple[Tensor | None, Tensor | None]:
-        channels = active = None
-        if H is not None:
-            axes = "F, M, N" if self.band is None else "F, M, N, P"
-            channels = _with_frames("H", complex_tensor("H", H), self.channel_shape, axes).to(self.R)
-        if s is not None:
-            flags = _with_frames("s", real_tensor("s", s), (self.frames, self.devices), "F, N").to(self.R.device)
-            if not ((flags == 0) | (flags == 1)).all():
-                raise InputError("s holds values other than 0 and 1: give one flag per frame and device")
-            active = flags == 1
-        if channels is None:
-            return None, active
-        present = torch.view_as_real(channels).ne(0).any(1).flatten(2).any(-1)
-        if active is not None and (present & ~active).any():
-            self.notes += ("H is not zero for silent devices: it was multiplied by s",)
-            channels = channels * active.view(self.frames, 1, -1, *(1,) * (channels.ndim - 3))
-        return channels, present if active is None else active
+                self.cells = adc.cells.new_zeros(samples.shape)
+                self.cells[..., used] = adc.cells
 
     def _measure_power(self) -> None:
-        expected, power = self.input_power.detach(), None
-        if self.cells is None:
-            measured = abs2(self.samples.detach().to(torch.complex128)).mean((1, 2))
-            power = torch.where(measured > 0, measured, self.input_power)
-        elif self.quantiser is None or self.unquantised is not None:
-            thresholds = self.antenna_thresholds if self.thresholds is None else self.thresholds[:, None]
-            assert thresholds is not None
-            power = measured_power(self._samples(), thresholds, self.cells, self.unquantised, expected)
-        elif self.quantiser.thresholds.any():
-            power = fit_input_power(self.quantiser, self.cells, expected)
-        if power is None:
+        if (power := self.shown_power(self.input_power.detach())) is None:
             self._guess("input_power", "no input_power given, and signs carry none: it is estimated from the gains")
         else:
-            self.input_power = power
+            self.input_power = torch.where(power > 0, power, self.input_power)
 
     def _guess(self, name: str, note: str) -> None:
         self.guessed |= {name}
         self.notes += (note,)
-
-
-def _samples_and_pilots(R: Any, D: Any, ofdm: bool) -> tuple[Tensor, Tensor]:
-    samples, pilots = complex_samples("R", R), complex_tensor("D", D)
-    rank, of_r, of_d = (3, "M, T, S", "N, T, P") if ofdm else (2, "M, T", "N, T")
-    if samples.ndim not in (rank, rank + 1):
-        other = (
-            ", or leave subcarrier_spacing out" if ofdm else ", or subcarrier_spacing for OFDM" * (samples.ndim == 4)
-        )
-        raise InputError(f"R has shape {list(samples.shape)}: give [F, {of_r}] or [{of_r}]{other}")
-    if pilots.ndim == rank + 1 and len(pilots) == 1:
-        pilots = pilots[0]
-    if pilots.ndim < rank or pilots.shape[:-rank] not in ((), samples.shape[:-rank]):
-        raise InputError(f"D has shape {list(pilots.shape)}: give [{of_d}], or [F, {of_d}] with the frames of R")
-    if pilots.shape[1 - rank] != samples.shape[1 - rank]:
-        raise InputError(
-            f"D has shape {list(pilots.shape)} and R {list(samples.shape)}, so their pilot lengths differ: "
-            f"give D as [{of_d}] and R as [F, {of_r}]"
-        )
-    return samples if samples.ndim > rank else samples[None], pilots.to(samples)
-
-
-def _with_frames(name: str, value: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
-    if [size for size in value.shape if size > 1] != [size for size in shape if size > 1]:
-        raise InputError(f"{name} has shape {list(value.shape)}: give [{axes}] = {list(shape)}, or leave it out")
-    return value.reshape(shape)
-
-
-def _activity_ratio(value: Any) -> float:
-    ratio = real_tensor("activity_ratio", DEFAULT_ACTIVITY if value is None else value)
-    if ratio.numel() != 1 or not 0 <= float(ratio) <= 1:
-        raise InputError("activity_ratio must be one number from 0 to 1: give the share of devices that transmit")
-    # A prior of exactly 0 or 1 has infinite log odds.
-    return min(max(float(ratio), 1e-6), 1 - 1e-6)
-
-
-def _array_shape(value: Any, antennas: int) -> tuple[int, int]:
-    if value is None:
-        return 1, antennas
-    sizes = real_tensor("array", value).flatten().tolist()
-    if len(sizes) != 2 or any(size < 1 or size % 1 for size in sizes) or math.prod(sizes) != antennas:
-        raise InputError(f"array is {sizes}: give rows and columns whose product is the {antennas} antennas of R")
-    return int(sizes[0]), int(sizes[1])

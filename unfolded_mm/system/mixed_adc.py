@@ -9,8 +9,8 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.limits import MAX_LEVELS
 from unfolded_mm.system.adc import fit_input_power
-from unfolded_mm.system.arrays import real_tensor
 from unfolded_mm.system.quantiser import Quantiser, count_below, look_up
+from unfolded_mm.system.tensors import real_tensor
 
 # A sample matches a level within this share of its antenna's smallest step.
 _MATCH = 1e-2

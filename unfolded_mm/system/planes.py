@@ -52,6 +52,17 @@ def energy(planes: Tensor) -> Tensor:
     return row_energy(planes).sum((1, 2, 3))
 
 
+def per_frame(values: Tensor) -> Tensor:
+    """``values`` [F], to broadcast against planes."""
+    return values[:, None, None, None]
+
+
+def marked_first(marks: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frame's marked places in ``marks`` [F, N], padded to the fullest frame's [F, K], and their marks."""
+    order = marks.argsort(dim=1, descending=True, stable=True)[:, : max(int(marks.sum(1).max()), 1)]
+    return order, marks.gather(1, order)
+
+
 def take_rows(values: Tensor, rows: Tensor) -> Tensor:
     """Pick ``rows`` [F, K'] from each frame of ``values`` [F or 1, C, K, W]."""
     frames, planes, count, width = values.shape

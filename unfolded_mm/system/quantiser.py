@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_integer, check_number
 from unfolded_mm.limits import MAX_LEVELS
-from unfolded_mm.system.arrays import real_tensor
+from unfolded_mm.system.tensors import real_tensor
 
 # Up to this many thresholds, one comparison each is faster than a binary search.
 _FEW_THRESHOLDS = 15

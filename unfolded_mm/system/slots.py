@@ -80,7 +80,7 @@ class Slots(Samples):
         loads = loads.mean(1).flatten(1)
         # Which devices are active decides the loads too, if each sends on only some of the subcarriers.
         apart = abs2(shapes).sum(4).eq(0).all(3) & sizes[:, 0, 0].gt(0)
-        if pilots.is_meta or not (correlated or _uneven(modes.from_blocks(loads, 1)) or apart.any()):
+        if not (correlated or _uneven(modes.from_blocks(loads, 1)) or apart.any()):
             return cls(modes), None
         if not correlated:
             return cls(modes, None, loads), abs2(shapes) * abs2(pilots).sum(3).mT[..., None]

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from unfolded_mm.checking.design import Design
-from unfolded_mm.checking.evidence import MATCHED, UNCROWDED, Evidence
+from unfolded_mm.checking.examination import MATCHED, UNCROWDED, Examination
 from unfolded_mm.checking.pursuit import match
+from unfolded_mm.checking.regression import Design
 
 # Another reading must beat the stated one by this factor and this margin, and a match this good needs no rival.
 _FACTOR, _MARGIN, _SURE = 3.0, 3.0, 25.0
@@ -15,30 +15,30 @@ _FACTOR, _MARGIN, _SURE = 3.0, 3.0, 25.0
 _FOREIGN = 1.5
 
 
-def misread_pilots(evidence: Evidence) -> str | None:
+def misread_pilots(seen: Examination) -> str | None:
     """Whether another reading of D or R explains the samples far better."""
-    own = evidence.match
+    own = seen.match
     if own > _SURE:
         return None
-    needed = _FACTOR * own + _MARGIN * (1 + 4 / evidence.capture.antennas) / evidence.capture.frames**0.5
-    scores = [(match(design.samples, design.columns), fault) for design, fault in _readings(evidence)]
+    needed = _FACTOR * own + _MARGIN * (1 + 4 / seen.capture.antennas) / seen.capture.frames**0.5
+    scores = [(match(design.samples, design.columns), fault) for design, fault in _readings(seen)]
     best, fault = max(scores, key=lambda score: score[0])
     return fault if best > needed else None
 
 
-def foreign_signal(evidence: Evidence) -> str | None:
+def foreign_signal(seen: Examination) -> str | None:
     """Whether R holds signals that the pilots do not explain. Several causes look alike here, so none is named."""
-    if evidence.white:
+    if seen.white:
         return None
-    capture = evidence.capture
+    capture = seen.capture
     # In a crowd no pilot stands out, even if it was sent.
     most = UNCROWDED * (2 if capture.frames > 2 and capture.antennas >= 32 else 1)
-    if evidence.load < most and evidence.match < MATCHED / 3:
+    if seen.load < most and seen.match < MATCHED / 3:
         return (
             "the fit is bad, and its cause unexplained: no pilot matches the signals in R. Check that D is this "
             "cell's, with its symbols in order and aligned with R, and that activity_ratio is not far too low"
         )
-    if evidence.load < UNCROWDED and evidence.foreign > _FOREIGN:
+    if seen.load < UNCROWDED and seen.foreign > _FOREIGN:
         return (
             "the fit is bad, and its cause unexplained: R holds signals beyond those of the pilots. Check that D is "
             "this cell's, and look for devices that D or g leaves out, interference, offsets and clipping"
@@ -46,8 +46,8 @@ def foreign_signal(evidence: Evidence) -> str | None:
     return None
 
 
-def _readings(evidence: Evidence) -> Iterator[tuple[Design, str]]:
-    frames, capture = evidence.frames, evidence.capture
+def _readings(seen: Examination) -> Iterator[tuple[Design, str]]:
+    frames, capture = seen.frames, seen.capture
 
     def with_pilots(pilots: Tensor) -> Design:
         return Design.of(replace(frames, capture=capture.updated(D=pilots)))
@@ -63,7 +63,7 @@ def _readings(evidence: Evidence) -> Iterator[tuple[Design, str]]:
         if capture.pilot_length == capture.devices:
             yield with_pilots(capture.D.mT), "R fits the transpose of D: give D as [N, T], or state --axes D=TN"
         if capture.pilot_length == capture.antennas:
-            turned = replace(evidence.design, samples=frames.samples.mT)
+            turned = replace(seen.design, samples=frames.samples.mT)
             yield turned, "R fits the pilots along its antennas: transpose it, or state its order with --axes"
         return
     # With OFDM a conjugate also mirrors the subcarriers or the delays, which tells R's from D's.

@@ -2,19 +2,19 @@
 
 import math
 
-from unfolded_mm.checking.causes.words import above
-from unfolded_mm.checking.evidence import SIGMAS, Evidence
+from unfolded_mm.checking.causes.phrases import above
+from unfolded_mm.checking.examination import SIGMAS, Examination
 from unfolded_mm.system.planes import abs2
 
 # Neither fading nor the load of a frame moves a power this far.
 _FAR_DB = 8.0
 
 
-def wrong_occupancy(evidence: Evidence) -> str | None:
+def wrong_occupancy(seen: Examination) -> str | None:
     """The samples contradict input_power. The devices' powers say which of the two is wrong."""
-    if not evidence.occupancy_is_off:
+    if not seen.occupancy_is_off:
         return None
-    capture, level, db = evidence.capture, evidence.level, 10 * math.log10(evidence.occupancy)
+    capture, level, db = seen.capture, seen.level, 10 * math.log10(seen.occupancy)
     source = "R has" if capture.cells is None else "the cells' occupancy and the thresholds show"
     finding = f"{source} a power {above(db)} input_power"
     # Whether the signal is as g states, and whether it is off by as much as the samples are.
@@ -23,41 +23,41 @@ def wrong_occupancy(evidence: Evidence) -> str | None:
         if as_stated == moved and abs(db) > _FAR_DB:
             as_stated, moved = (near := abs(level.centre) < abs(db) / 2), not near
         db = level.centre if level.differs(SIGMAS, db) else db
-    elif "g" in evidence.guessed:
-        as_stated, moved = evidence.noise.allows(1), evidence.noise.allows(evidence.occupancy)
+    elif "g" in seen.guessed:
+        as_stated, moved = seen.noise.allows(1), seen.noise.allows(seen.occupancy)
     else:
         excess = 10 * float((capture.input_power / capture.expected_power()).log10().mean())
         as_stated, moved = abs(excess) < _FAR_DB, abs(excess - db) < _FAR_DB
 
     if as_stated and not moved:
         return f"{finding}: give input_power as the mean |Y|^2 of both parts together, or leave it out"
-    if fault := in_deviations(evidence):
+    if fault := in_deviations(seen):
         return fault
     if moved and not as_stated:
-        return other_units(evidence, db)
-    return f"{finding}: give {scale_of(evidence)} in the units of Y, and input_power as its mean |Y|^2"
+        return other_units(seen, db)
+    return f"{finding}: give {scale_of(seen)} in the units of Y, and input_power as its mean |Y|^2"
 
 
-def wrong_units(evidence: Evidence, db: float) -> str | None:
+def wrong_units(seen: Examination, db: float) -> str | None:
     """Whether the scale of the samples is shown to be why devices arrive ``db`` above their predicted power."""
-    ratio, capture = 10 ** (db / 10), evidence.capture
-    if "noise_var" not in evidence.guessed:
-        if not any(evidence.noise.allows(ratio * slack) for slack in (0.7, 1, 1.4)):
+    ratio, capture = 10 ** (db / 10), seen.capture
+    if "noise_var" not in seen.guessed:
+        if not any(seen.noise.allows(ratio * slack) for slack in (0.7, 1, 1.4)):
             return None
-        if not evidence.noise.allows(1):
-            return in_deviations(evidence) or other_units(evidence, db)
+        if not seen.noise.allows(1):
+            return in_deviations(seen) or other_units(seen, db)
     if capture.thresholds is None or not capture.thresholds.any():
         return None
     # Levels in the units of Y bear witness against the thresholds.
     levels_db = 10 * math.log10(float((abs2(capture.samples).double().mean((1, 2)) / capture.input_power).median()))
     if abs(levels_db + db) < 4 and abs(db) > _FAR_DB:
-        return in_deviations(evidence) or other_units(evidence, db)
-    return in_deviations(evidence)
+        return in_deviations(seen) or other_units(seen, db)
+    return in_deviations(seen)
 
 
-def in_deviations(evidence: Evidence) -> str | None:
+def in_deviations(seen: Examination) -> str | None:
     """Whether the thresholds are those for an input of unit variance, per real part or in all."""
-    capture = evidence.capture
+    capture = seen.capture
     if capture.cells is None or (capture.thresholds is not None and not capture.thresholds.any()):
         return None
     for power, deviation in ((2, "sqrt(mean |Y|^2 / 2)"), (1, "sqrt(mean |Y|^2)")):
@@ -69,18 +69,18 @@ def in_deviations(evidence: Evidence) -> str | None:
     return None
 
 
-def other_units(evidence: Evidence, db: float) -> str:
-    remedy = "them" if evidence.capture.cells is not None else "it"
+def other_units(seen: Examination, db: float) -> str:
+    remedy = "them" if seen.capture.cells is not None else "it"
     return (
-        f"the received power is {above(db)} what g, D and noise_var predict, as if {scale_of(evidence)} were in other "
+        f"the received power is {above(db)} what g, D and noise_var predict, as if {scale_of(seen)} were in other "
         f"units, such as ADC counts: multiply {remedy} by about {10 ** (-db / 20):.3g}, and give any input_power in "
         "the units of g"
     )
 
 
-def scale_of(evidence: Evidence) -> str:
+def scale_of(seen: Examination) -> str:
     """What sets the scale of the samples."""
-    capture = evidence.capture
+    capture = seen.capture
     if capture.cells is None:
         return "R"
     return "the thresholds" if capture.thresholds is None or capture.thresholds.any() else "input_power"

@@ -20,7 +20,7 @@ class AMP(Iterative):
     in doubt, and leaving them out is what makes plain AMP diverge at short pilots.
     """
 
-    ofdm = True
+    name, ofdm = "amp", True
 
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         pilots, operator, power = problem.pilots, problem.pilots.operator, problem.snr[:, 0]

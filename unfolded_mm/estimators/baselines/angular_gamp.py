@@ -10,12 +10,12 @@ from torch import Tensor
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, patched, pilots_of
 from unfolded_mm.estimators.baselines.angular_prior import AngularPrior, Learned
-from unfolded_mm.estimators.data_term import BussgangTerm, misfit
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.gradient import BussgangTerm, misfit
 from unfolded_mm.estimators.working_set import Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
+from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.grid import FourierGrid
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import energy, power
 
@@ -66,13 +66,12 @@ class AngularGAMP(Estimator):
         problem = self.problem(capture, pilots)
         estimate, left = _outcome(self.iterates(problem, self.renewal))
         again = ~(left < _UNEXPLAINED)
-        if again.is_meta or not again.any():
+        if not again.any():
             return estimate
         problem = self.problem(capture.select(again), pilots.select(again))
         second, less = _outcome(self.iterates(problem, self.renewal / 2, _MORE_PATIENCE))
         better = less < left[again]
-        second = Estimate(second.channels[better], second.active[better], second.llr[better])
-        return patched(estimate, again.masked_scatter(again, better), second)
+        return patched(estimate, again.masked_scatter(again, better), second.select(better))
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
         for iterate in self.iterates(self.problem(capture, pilots_of(capture)), self.renewal):
@@ -90,7 +89,7 @@ class AngularGAMP(Estimator):
         observation, noise = _through_adcs(problem, score, spread.mean(3, keepdim=True))
         renewal, stopped = torch.ones_like(x[:, :1, :1]), torch.zeros_like(signal, dtype=torch.bool)
 
-        for index in range(2 if x.is_meta else self.iterations):
+        for index in range(self.iterations):
             operator = data.operator
             spread = spread.lerp(operator.slot_sums(variance), renewal)
             prediction = torch.addcmul(operator.apply(x), spread, score, value=-1)

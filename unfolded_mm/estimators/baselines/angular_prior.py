@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.operations.pooling import Pooling
 
 # The decay of the smoothing kernels, in steps of the grid: for the variance of a narrow and of a wide cluster, and for
 # the components' weights. A planar array has more neighbours close by, so its kernels are shorter.

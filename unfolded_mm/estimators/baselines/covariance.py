@@ -59,7 +59,7 @@ class Covariance(Estimator):
                 leverage = torch.linalg.vecdot(pilot, whitened).real.clamp_min(1e-30)
                 seen = torch.linalg.vecdot(whitened, (sample @ whitened[..., None])[..., 0]).real
                 change = ((seen - leverage) / leverage.square()).maximum(-power)
-                if change.is_meta or change.any():
+                if change.any():
                     power += change
                     weight = change / (1 + change * leverage).clamp_min(1e-12)
                     inverse.baddbmm_((whitened * weight[:, None])[..., None], whitened.conj()[:, None], alpha=-1)

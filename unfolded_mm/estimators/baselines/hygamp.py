@@ -21,7 +21,7 @@ class HyGAMP(Iterative):
     own evidence is the sum of the whole row's log ratios.
     """
 
-    ofdm = True
+    name, ofdm = "hygamp", True
 
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         pilots, prior = problem.pilots, problem.snr[:, 0]

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, pilots_of
-from unfolded_mm.estimators.pooling import Pooling
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.limits import MAX_ITERATIONS
+from unfolded_mm.operations.pooling import Pooling
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import abs2, energy
@@ -68,7 +68,7 @@ class Iterative(Estimator):
             held = stopped[:, None, None]
             rows, llr = torch.where(held, rows, new_rows), torch.where(held, llr, new_llr)
             yield rows, llr
-            if self.tolerance and not rows.is_meta:
+            if self.tolerance:
                 idle, least = (idle + 1) * ~(moved < least), least.minimum(moved)
                 stopped = stopped | (moved <= self.tolerance**2 * abs2(rows).sum((1, 2))) | (idle >= _PATIENCE)
                 if stopped.all():
@@ -78,7 +78,7 @@ class Iterative(Estimator):
         rows, llr = deque(self._until_settled(problem), maxlen=1)[0]
         misfit = energy(problem.weighted(problem.observation - problem.signal(rows)))
         failed = ~((misfit <= 1.01 * energy(problem.weighted(problem.observation))) & llr.isfinite().all(1)[:, 0])
-        if failed.is_meta or not failed.any():
+        if not failed.any():
             return rows, llr
         rows, llr = rows.clone(), llr.clone()
         if retries:

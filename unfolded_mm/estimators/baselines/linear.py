@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.planes import take_rows, to_complex
+from unfolded_mm.system.planes import marked_first, take_rows, to_complex
 from unfolded_mm.system.wideband import WidebandPilots
 
 
@@ -16,9 +16,9 @@ def lmmse(problem: Problem, variances: Tensor) -> Tensor:
 
 def lmmse_by_block(problem: Problem, pilots: WidebandPilots, active: Tensor) -> tuple[Tensor, Tensor]:
     """The same for OFDM and the ``active`` [F, N] devices. Returns rows [F, K', M], and which they are, [F, K']."""
-    devices = active.argsort(dim=1, descending=True, stable=True)[:, : max(int(active.sum(1).max()), 1)]
+    devices, active = marked_first(active)
     rows = (devices[..., None] * pilots.modes + torch.arange(pilots.modes, device=active.device)).flatten(1)
-    variances = take_rows(problem.snr, rows)[:, 0, :, 0] * active.gather(1, devices).repeat_interleave(pilots.modes, 1)
+    variances = take_rows(problem.snr, rows)[:, 0, :, 0] * active.repeat_interleave(pilots.modes, 1)
     operator, observation = pilots.operator.restrict(rows), pilots.slots.places(problem.observation)
     variances = variances.unflatten(1, (devices.shape[1], observation.shape[2], -1))
     precision = None if problem.precision is None else problem.precision[:, 0]

@@ -18,7 +18,7 @@ class Oracle(Estimator):
     """A reference, not a bound: it takes the channels as i.i.d. and the quantisation error as Gaussian noise."""
 
     needs = ("s",)
-    ofdm = True
+    name, ofdm = "oracle", True
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
         if capture.s is None:

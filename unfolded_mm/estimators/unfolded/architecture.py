@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 from unfolded_mm.errors import InputError, check_choice, check_flag, check_integer
-from unfolded_mm.system.grid import check_grid
+from unfolded_mm.operations.grid import check_grid
 
 GROUPS = ("epsilon", "a", "b", "threshold", "step", "momentum", "variance")
 EXTENSIONS = ("momentum", "coupling", "exact_likelihood", "message_passing", "denoiser")

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.grid import FourierGrid
 from unfolded_mm.system.planes import abs2
 
 # The geometric over the arithmetic mean of a spectrum. Rayleigh channels give 0.8, and the widest SCM ones 0.15.
@@ -23,7 +23,7 @@ def flat_frames(capture: Capture, estimate: Estimate) -> Tensor:
     gains = capture.antenna_gains
     if gains is None or capture.band is not None or not abs2(gains[gains != 0]).log().var(correction=0) > _UNLIKE:
         return torch.zeros_like(estimate.active[:, 0])
-    rows = estimate.channels.mT[estimate.active] * torch.where(gains == 0, 0, gains.reciprocal()).to(capture.R)
+    rows = capture.ahead_of_gains(estimate.channels.mT[estimate.active])
     flatness = torch.zeros_like(estimate.llr)
     if len(rows):
         spectra = FourierGrid(capture.array).spectrum(rows) + 1e-20

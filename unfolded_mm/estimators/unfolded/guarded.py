@@ -1,20 +1,19 @@
 """A trained stack as users get it: it warns outside its training ranges, and a frame on which it fails is redone."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from unfolded_mm.errors import EstimationWarning, check_flag, check_number
-from unfolded_mm.estimators.base import Estimate, Estimator, patched, pilots_of
+from unfolded_mm.errors import check_flag, check_number
+from unfolded_mm.estimators.base import Estimate, patched
 from unfolded_mm.estimators.baselines.hygamp import HyGAMP
-from unfolded_mm.estimators.data_term import misfit, residual
-from unfolded_mm.estimators.fused.stack import fused_iterates
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.stack import Stack
+from unfolded_mm.estimators.steps.gradient import misfit, residual
 from unfolded_mm.estimators.unfolded.flat import flat_frames
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.estimators.working_set import Iterate
@@ -34,7 +33,7 @@ _SUSPECT = 2.0
 _STANDS_OUT = 4.0
 
 
-class Guarded(Estimator):
+class Guarded(Stack):
     """``network``, checked frame by frame.
 
     A frame has failed if its result is not finite, fits the data worse than zero would, fits much worse than it did
@@ -45,10 +44,8 @@ class Guarded(Estimator):
         ranges: the [low, high] of each quantity that ``network`` was trained on.
         shortcuts: stop on each frame once it has settled.
         tolerance: a frame has settled once a layer moves x by less than this share of the noise.
-        fused: use the compiled kernels where they apply. They change the result by rounding alone.
+        fused: see ``Estimator``.
     """
-
-    ofdm = True
 
     def __init__(
         self,
@@ -62,67 +59,51 @@ class Guarded(Estimator):
         check_flag("shortcuts", shortcuts)
         check_number("tolerance", tolerance)
         check_flag("fused", fused)
-        self.network, self.fallback, self.ranges = network, MM(screen=False, fused=fused), dict(ranges)
-        self.shortcuts, self.tolerance, self.fused = shortcuts, tolerance, fused
+        self.network, self.fallback, self.ranges = network, MM(), dict(ranges)
+        self.shortcuts, self.tolerance, self.fused = shortcuts, tolerance, fused and not network.layer.compiled
 
-    def forward(self, capture: Capture) -> Estimate:
-        estimate = super().forward(capture)
-        notes = self.remarks(capture, estimate)
-        for note in notes:
-            warnings.warn(note, EstimationWarning, stacklevel=2)
-        return replace(estimate, notes=notes)
+    @property
+    def title(self) -> str:
+        return self.network.architecture.name
 
     def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
-        """What a user should know about ``estimate``, the result on ``capture``."""
-        if capture.R.is_meta:
-            return ()
         notes = self._outside_ranges(capture)
         if estimate.redone is not None and estimate.redone.any():
             notes.append(
-                f"{self.network.architecture.name} failed on {int(estimate.redone.sum())} of {capture.frames} frames, "
+                f"{self.title} failed on {int(estimate.redone.sum())} of {capture.frames} frames, "
                 "which were redone with mm: check noise_var, g and the pilots if that is many"
             )
         return tuple(notes)
 
-    def trace(self, capture: Capture) -> Iterator[Estimate]:
-        for iterate in self.iterates(self.problem(capture, pilots_of(capture))):
-            yield iterate.estimate()
-
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
         estimate, failed, unsettled = self._run(capture, pilots, 1)
-        if not failed.is_meta:
-            if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
-                longer, failed_again, _ = self._run(capture.select(again), pilots.select(again), _REPEATS)
-                first, failed_again = estimate, torch.zeros_like(failed).index_put((again,), failed_again)
-                estimate = patched(estimate, again, longer)
-                if pilots.modes == 1:
-                    failed = failed | failed_again
-                else:  # a crowded OFDM frame can oscillate in the long run, and the first is then far better than mm
-                    channels, active, llr = (part[failed_again] for part in (first.channels, first.active, first.llr))
-                    estimate = patched(estimate, failed_again, Estimate(channels, active, llr))
-            if failed.any():
-                redone = self.fallback.solve(capture.select(failed), pilots.select(failed))
-                estimate = patched(estimate, failed, redone)
-            # hygamp passes no gradient through a quantised R.
-            if not capture.R.requires_grad and (flat := flat_frames(capture, estimate)).any():
-                message = (
-                    "the antennas differ widely, and frames whose channels fill all angles were redone with hygamp"
-                )
-                warnings.warn(message, EstimationWarning, stacklevel=2)
-                estimate = patched(estimate, flat, HyGAMP().solve(capture.select(flat), pilots.select(flat)))
+        if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
+            longer, failed_again, _ = self._run(capture.select(again), pilots.select(again), _REPEATS)
+            first, failed_again = estimate, torch.zeros_like(failed).index_put((again,), failed_again)
+            estimate = patched(estimate, again, longer)
+            if pilots.modes == 1:
+                failed = failed | failed_again
+            else:  # a crowded OFDM frame can oscillate in the long run, and the first is then far better than mm
+                estimate = patched(estimate, failed_again, first.select(failed_again))
+        if failed.any():
+            estimate = patched(estimate, failed, self.fallback.solve(capture.select(failed), pilots.select(failed)))
+        # hygamp passes no gradient through a quantised R.
+        if not capture.R.requires_grad and (flat := flat_frames(capture, estimate)).any():
+            note = "the antennas differ widely, and frames whose channels fill all angles were redone with hygamp"
+            estimate = patched(estimate, flat, HyGAMP().solve(capture.select(flat), pilots.select(flat)))
+            estimate = replace(estimate, notes=(note,))
         return replace(estimate, redone=failed)
 
     def iterates(self, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
-        return fused_iterates(self.network, problem, repeats)
+        return self.network.iterates(problem, repeats)
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
-        problem = self.network.problem(capture, pilots)
-        return problem.with_kernels(self.parameters()) if self.fused and not self.network.layer.compiled else problem
+        return self.network.problem(capture, pilots)
 
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
         problem = self.problem(capture, pilots)
-        early = self.shortcuts and self.network.architecture.message_passing and not capture.R.is_meta
+        early = self.shortcuts and self.network.architecture.message_passing
         stopped, kept = capture.R.new_zeros(capture.frames, dtype=torch.bool), []
         for index, last in enumerate(self.iterates(problem, repeats)):
             if index <= self.network.architecture.layers * repeats // 2:
@@ -141,7 +122,7 @@ class Guarded(Estimator):
             left = residual(problem, last.operator, last.x)
             fit, of_zero = energy(left) / samples, energy(problem.weighted(problem.observation)) / samples
             failed = ~((fit <= 1.001 * of_zero) & last.llr.isfinite().all(1))
-            if not fit.is_meta and (suspect := fit > _SUSPECT).any():
+            if (suspect := fit > _SUSPECT).any():
                 earlier = misfit(problem, halfway.operator, halfway.x) / samples
                 failed |= suspect & ((fit > 2 * earlier) | (fit > 0.75 * of_zero))
                 # The exact likelihood can be right and still leave the ADC's distortion in this linear residual.
@@ -169,16 +150,16 @@ class Guarded(Estimator):
                 outside.append(f"{name} = {value:.6g} (trained on {low:g} to {high:g})")
         if not outside:
             return []
-        name = self.network.architecture.name
-        return [f"{name} is outside its training ranges, with {', '.join(outside)}: compare with mm, or fine-tune"]
+        listed = ", ".join(outside)
+        return [f"{self.title} is outside its training ranges, with {listed}: compare with mm, or fine-tune"]
 
 
 @torch.no_grad()
 def _moved(iterate: Iterate) -> Tensor:
     """How far the layer has moved x, per antenna and row in use, in units of the noise, [F]."""
-    problem = iterate.problem
-    rows = _rows_in_use(problem) * (iterate.llr > 0).sum(1).clamp_min(1)
-    return energy(iterate.x - iterate.previous) / (problem.capture.antennas * rows)
+    problem, change = iterate.problem, (iterate.x - iterate.previous).flatten(1)
+    rows = (iterate.llr > 0).sum(1).clamp_min(1) * (problem.capture.antennas * _rows_in_use(problem))
+    return torch.linalg.vector_norm(change, dim=1).square() / rows
 
 
 def _settled(iterate: Iterate, tolerance: float) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,34 +9,41 @@ from torch import Tensor
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import MMStack
 from unfolded_mm.estimators.unfolded.architecture import Architecture
-from unfolded_mm.estimators.unfolded.coupling import Kernels
-from unfolded_mm.estimators.unfolded.denoiser import KERNEL_WIDTHS, Denoiser
-from unfolded_mm.estimators.unfolded.rules import Rows, Values, rule_of
-from unfolded_mm.estimators.unfolded.schedule import Schedule
+from unfolded_mm.estimators.unfolded.rules import rule_of
+from unfolded_mm.estimators.unfolded.schedule import Reader, Schedule
 from unfolded_mm.estimators.working_set import Iterate, WorkingSet
+from unfolded_mm.operations.denoiser import Denoiser
+from unfolded_mm.operations.denoising import KERNEL_WIDTHS, Known
+from unfolded_mm.operations.grid import make_grid
+from unfolded_mm.operations.smoothing import Kernels
+from unfolded_mm.operations.values import Values
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.grid import make_grid
+from unfolded_mm.system.linearisation import MOST_WEIGHT
 from unfolded_mm.system.operator import Pilots
+
+# A learned gradient step leaves little room for an antenna to count for more than the others.
+_MOST_GRADIENT_WEIGHT = 1.2
 
 
 class UnfoldedMM(MMStack):
     """``unfolded`` or ``unfolded_plus``, as ``architecture`` says, at its initial values.
 
     Args:
-        seed: of the initial weights. Torch's global generator is left as it was.
+        seed: of the initial weights. Torch's global generator is not used.
     """
+
+    single = False
 
     def __init__(self, architecture: Architecture | None = None, *, seed: int = 0, compile: bool = False) -> None:
         super().__init__(compile)
         self.architecture = architecture = architecture or Architecture()
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            self.schedule = Schedule(architecture)
-            self.kernels = self.denoiser = None
-            if architecture.denoiser:
-                self.denoiser = Denoiser(architecture.layers, self.schedule.context_width, architecture.denoiser)
-            if architecture.coupling:
-                self.kernels = Kernels(KERNEL_WIDTHS if architecture.denoiser else KERNEL_WIDTHS[:1])
+        generator = torch.Generator(torch.get_default_device()).manual_seed(seed)
+        self.schedule = Schedule(architecture, generator)
+        self.kernels = self.denoiser = None
+        if architecture.denoiser:
+            self.denoiser = Denoiser(architecture.layers, self.schedule.context_width, architecture.denoiser, generator)
+        if architecture.coupling:
+            self.kernels = Kernels(KERNEL_WIDTHS if architecture.denoiser else KERNEL_WIDTHS[:1])
 
     @classmethod
     def from_classic(cls, epsilon: float, a: float, b: float, iterations: int) -> "UnfoldedMM":
@@ -50,39 +56,36 @@ class UnfoldedMM(MMStack):
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
         grid = make_grid(capture.array, "dft", self.architecture.oversampling)
-        most_weight = rule_of(self.architecture).most_weight
+        most_weight = MOST_WEIGHT if self.architecture.message_passing else _MOST_GRADIENT_WEIGHT
         return Problem.of(capture, pilots, grid, centroids=self.architecture.per_device, most_weight=most_weight)
 
     def iterates(self, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
         """The state after each layer, with every layer but the first two and the last applied ``repeats`` times."""
-        architecture, read = self.architecture, self.schedule.reader(problem.snr)
-        context, frame_context = self.schedule.context(problem)
-        smoother = None if self.kernels is None else self.kernels(problem.grid, problem.snr)
-        describe = partial(self.schedule.describe, problem)
-        rule = rule_of(architecture)(problem, architecture, read, describe, frame_context, smoother, self.denoiser)
-        devices = WorkingSet(problem, rule.data)
-        rows = Rows(problem.snr, torch.zeros_like(problem.snr), rule.unit_step(), context)
+        layers, snr, read = self.architecture.layers, problem.snr, Reader(self.schedule, problem)
+        smoother = None if self.kernels is None else self.kernels(problem.grid, snr)
+        step, unit, priors = rule_of(problem, self.architecture, read, smoother, self.denoiser)
+        devices, llr, context = WorkingSet(problem, step), torch.zeros_like(snr), read.rows
         x = previous = problem.zeros()
 
-        for index in layer_order(architecture.layers, repeats):
-            values = read(index, rows.context)
-            y = _extrapolated(x, previous, values) if index else x
-            step = rule.step(values, rows)
-            rule.prepare(index, x, rows)
-            previous, (x, shrinkage) = x, self.layer(y, rule.data, rule.prior(index, values, rows), step)
-            rule.feed_back(shrinkage, devices.mask(step), values)
+        def known_at(layer: int) -> Known:
+            return Known(layer, read(layer, context), snr, llr, context, devices.alive, priors.pooling(snr))
 
-            rows = rows._replace(llr=shrinkage.llr)
-            devices.record(rows.llr)
-            x, previous, *kept = devices.rule_out(rule.silent(index, rows), x, previous, *rows)
-            x, previous, rows = devices.mask(x), devices.mask(previous), Rows(*kept)
-            if index + 1 == architecture.layers:
-                devices.record(rule.verdict(x, rows))
+        for layer in (index for index in range(layers) for _ in range(repeats if 2 <= index < layers - 1 else 1)):
+            known = known_at(layer)
+            y = _extrapolated(x, previous, known.values) if layer else x
+            # One length for each device. A weak one is given a long step, which its faint modes together cannot take.
+            length = unit * known.pooling.mean(known.values["log_step"]).exp()
+            step.prepare(layer)
+            previous, (x, shrinkage) = x, self.layer(y, step, priors.at(known, x), length)
+            step.feed_back(shrinkage, devices.mask(length), known.values)
+
+            devices.record(llr := shrinkage.llr)
+            silent = priors.silent(known, llr, step)
+            x, previous, snr, llr, context, unit = devices.rule_out(silent, x, previous, snr, llr, context, unit)
+            x, previous = devices.mask(x), devices.mask(previous)
+            if layer + 1 == layers:
+                devices.record(priors.verdict(known_at(self.schedule.rows - 1), x))
             yield devices.iterate(x, previous)
-
-
-def layer_order(layers: int, repeats: int) -> list[int]:
-    return [index for index in range(layers) for _ in range(repeats if 2 <= index < layers - 1 else 1)]
 
 
 def _extrapolated(x: Tensor, previous: Tensor, values: Values) -> Tensor:

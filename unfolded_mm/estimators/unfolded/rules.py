@@ -1,230 +1,164 @@
-"""The two ways to run the unfolded layer: each is a data term, a prior, a step and a rule for dropping devices."""
+"""What an unfolded stack is run with: a step and a prior for each layer, chosen once."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.data_term import BussgangTerm, DataTerm
-from unfolded_mm.estimators.fused.denoiser import FusedPosteriorPrior
-from unfolded_mm.estimators.fused.networks import Weights
-from unfolded_mm.estimators.fused.prior import FusedHierarchicalPrior
 from unfolded_mm.estimators.layer import Prior
-from unfolded_mm.estimators.pooling import Pooling
-from unfolded_mm.estimators.prior import HierarchicalPrior, Shrinkage
-from unfolded_mm.estimators.problem import MOST_WEIGHT, Problem
+from unfolded_mm.estimators.priors.direct_wave import FIRST_WAVE_LAYER, DirectWavePrior, near_frames
+from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
+from unfolded_mm.estimators.priors.learned import PosteriorPrior
+from unfolded_mm.estimators.priors.wideband import SharedPrior, likely_snr
+from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.base import Step
+from unfolded_mm.estimators.steps.gradient import BussgangTerm
+from unfolded_mm.estimators.steps.message_passing import MessagePassing
+from unfolded_mm.estimators.steps.relinearised import RelinearisedTerm
 from unfolded_mm.estimators.unfolded.architecture import Architecture
-from unfolded_mm.estimators.unfolded.coupling import Smoother
-from unfolded_mm.estimators.unfolded.denoiser import Denoiser, PosteriorPrior
-from unfolded_mm.estimators.unfolded.direct_wave import FIRST_WAVE_LAYER, DirectWavePrior, near_frames
-from unfolded_mm.estimators.unfolded.residual import ResidualTerm
-from unfolded_mm.estimators.unfolded.shared import SharedPrior, likely_snr
+from unfolded_mm.estimators.unfolded.schedule import Reader
 from unfolded_mm.estimators.working_set import RULED_OUT
+from unfolded_mm.operations.denoiser import Denoiser
+from unfolded_mm.operations.denoising import Denoising, Known
+from unfolded_mm.operations.grid import FourierGrid
+from unfolded_mm.operations.pooling import Pooling
+from unfolded_mm.operations.smoothing import Smoother
 
-# Before this layer the prediction is too poor for the exact likelihood to improve on Bussgang's.
-FIRST_EXACT_LAYER = 2
-# While interference is high, an active device in a fade looks silent. So before this layer, message passing drops
+# While interference is high, an active device in a fade looks silent. So before this layer, the learned prior drops
 # only devices whose nominal power stands this far above the measured noise, or further with fewer antennas than
 # _ENOUGH_ANTENNAS, which give less evidence.
-FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
-
-Values = dict[str, Tensor]
+_FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
 
 
-class Rows(NamedTuple):
-    """What the stack holds for each device in play, [F, 1, K, .]."""
+class Priors(ABC):
+    """One kind of prior, with the learned parameters of each layer."""
 
-    snr: Tensor
-    llr: Tensor
-    unit_step: Tensor
-    context: Tensor
-
-
-class Rule(ABC):
-    """What one run of a stack needs besides the MM layer.
-
-    Args:
-        read: a layer's parameters for a context.
-        describe: the context of rows with a given ``snr``.
-        frame_context: that of a device of mean gain, which the data term's parameters are read with.
-    """
-
-    data: DataTerm
-    # A learned gradient step leaves little room for an antenna to count for more than the others.
-    most_weight: ClassVar[float] = 1.2
-
-    def __init__(
-        self,
-        problem: Problem,
-        architecture: Architecture,
-        read: Callable[[int, Tensor], Values],
-        describe: Callable[[Tensor], Tensor],
-        frame_context: Tensor,
-        smoother: Smoother | None,
-        denoiser: Denoiser | None,
-    ) -> None:
-        self.problem, self.architecture, self.read, self.frame_context = problem, architecture, read, frame_context
-        self.describe, self.smoother, self.denoiser = describe, smoother, denoiser
-        self.data = self.data_term()
+    def __init__(self, problem: Problem, architecture: Architecture, read: Reader, smoother: Smoother | None) -> None:
+        self.problem, self.architecture, self.read, self.smoother = problem, architecture, read, smoother
         self.ruled_out = RULED_OUT if architecture.prune else -math.inf
 
     @abstractmethod
-    def data_term(self) -> DataTerm: ...
+    def at(self, known: Known, x: Tensor) -> Prior:
+        """That of the layer which starts from ``x``."""
 
     @abstractmethod
-    def unit_step(self) -> Tensor:
-        """The step that a learned scaling of 1 stands for, [F, 1, N, 1]."""
+    def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
+        """The devices that a layer's log ratios ``llr`` rule out, bool [F, 1, K, 1]."""
 
-    @abstractmethod
-    def prior(self, index: int, values: Values, rows: Rows) -> Prior: ...
-
-    @abstractmethod
-    def silent(self, index: int, rows: Rows) -> Tensor:
-        """The devices that layer ``index`` rules out, bool [F, 1, K, 1]."""
-
-    @abstractmethod
-    def verdict(self, x: Tensor, rows: Rows) -> Tensor:
+    def verdict(self, known: Known, x: Tensor) -> Tensor:
         """The log ratios that go with the last layer's ``x``."""
+        return known.llr
 
-    def pooling(self, rows: Rows) -> Pooling:
-        return Pooling.of(rows.snr, self.problem.pilots.modes)
-
-    def step(self, values: Values, rows: Rows) -> Tensor:
-        """One for each device. A weak device is given a long step, which all the faint modes together cannot take."""
-        return rows.unit_step * self.pooling(rows).mean(values["log_step"]).exp()
-
-    def prepare(self, index: int, x: Tensor, rows: Rows) -> None:  # noqa: B027
-        """Get ready for layer ``index``, which starts from ``x``."""
-
-    def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:  # noqa: B027
-        """Tell the data term what the layer did with its descent."""
+    def pooling(self, snr: Tensor) -> Pooling:
+        return Pooling.of(snr, self.problem.pilots.modes)
 
 
-class Descent(Rule):
-    """The paper's: a gradient step on Bussgang's likelihood, and the hierarchical prior with its weights from y."""
+class HierarchicalPriors(Priors):
+    """The paper's, with its weights from y."""
 
-    def data_term(self) -> DataTerm:
-        return BussgangTerm(self.problem, from_zero=True)
-
-    def unit_step(self) -> Tensor:
-        pilots = self.problem.pilots
-        # A majoriser needs 1 / lambda_max, but the few active devices alone would allow nearly 1. Start between.
-        step = pilots.curvature.rsqrt()[:, None] if self.architecture.per_device else pilots.uniform_step
-        return step[:, None, :, None].expand_as(self.problem.snr).contiguous()
-
-    def prior(self, index: int, values: Values, rows: Rows) -> HierarchicalPrior:
-        problem, pooling = self.problem, self.pooling(rows)
+    def at(self, known: Known, x: Tensor) -> HierarchicalPrior:
+        problem, values = self.problem, known.values
         if self.architecture.per_device:
             # The slab has to span the noise and the signal, so b is measured between the two.
-            epsilon_unit, b_unit = torch.ones_like(rows.snr), rows.snr.sqrt()
+            epsilon_unit, b_unit = torch.ones_like(known.snr), known.snr.sqrt()
         else:
-            epsilon_unit = b_unit = rows.snr * problem.grid.norm
-        fused = problem.fused and pooling.modes == 1 and self.smoother is None
-        return (FusedHierarchicalPrior if fused else HierarchicalPrior)(
+            epsilon_unit = b_unit = known.snr * problem.grid.norm
+        coupled = self.smoother is not None or known.pooling.modes > 1
+        return HierarchicalPrior(
             epsilon=values["log_epsilon"].exp() * epsilon_unit,
             a=values["log_a"].exp(),
             b=values["log_b"].exp() * b_unit,
             log_odds=problem.log_odds + values["bias"],
             bias_per_angle=values["bias_per_angle"],
-            pooling=pooling,
+            pooling=known.pooling,
             temperature=values["log_temperature"].exp(),
-            coupling=partial(self._coupled, pooling),
+            coupling=partial(self._coupled, known.pooling) if coupled else None,
         )
 
-    def pooling(self, rows: Rows) -> Pooling:
+    def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
+        # This prior judges y, and in the first layer that is zero for every device.
+        return llr < (self.ruled_out if known.layer else -math.inf)
+
+    def verdict(self, known: Known, x: Tensor) -> Tensor:
+        return self.at(known, x).llr(x)
+
+    def pooling(self, snr: Tensor) -> Pooling:
         # This prior is slow to rule out a weak row, and its steps diverge if silent devices stay in play.
-        return Pooling.of(rows.snr.square(), self.problem.pilots.modes)
+        return super().pooling(snr.square())
 
     def _coupled(self, pooling: Pooling, entries: Tensor) -> Tensor:
         entries = pooling.with_shared_angles(entries)
         return entries if self.smoother is None else self.smoother.smooth(entries)
 
-    def silent(self, index: int, rows: Rows) -> Tensor:
-        # This prior judges y, and in the first layer that is zero for every device.
-        return (rows.llr < self.ruled_out) & (index > 0)
 
-    def verdict(self, x: Tensor, rows: Rows) -> Tensor:
-        last = self.architecture.layers
-        return self.prior(last, self.read(last, rows.context), rows).llr(x)
+class LearnedPriors(Priors):
+    """The denoiser, with its weights from u."""
 
+    def __init__(
+        self,
+        problem: Problem,
+        architecture: Architecture,
+        read: Reader,
+        smoother: Smoother | None,
+        denoiser: Denoiser | None,
+    ) -> None:
+        super().__init__(problem, architecture, read, smoother)
+        assert isinstance(problem.grid, FourierGrid)
+        self._denoising = Denoising(problem.grid, smoother, denoiser, problem.log_odds)
+        self._near: Tensor | None = None  # the frames with curved direct waves
 
-class Relinearising(Rule):
-    """A rule whose data term can linearise the quantiser about the current prediction."""
-
-    data: ResidualTerm
-
-    def data_term(self) -> ResidualTerm:
-        return ResidualTerm(self.problem, self.architecture.message_passing)
-
-    def prepare(self, index: int, x: Tensor, rows: Rows) -> None:
-        exact = self.architecture.exact_likelihood and index >= FIRST_EXACT_LAYER
-        self.data.prepare(self.read(index, self.frame_context), exact)
-
-
-class ExactDescent(Relinearising, Descent):
-    """The paper's prior with the exact likelihood."""
-
-
-class MessagePassing(Relinearising):
-    """Full steps with the residual's echo removed, and a prior that takes its weights from u."""
-
-    most_weight = MOST_WEIGHT
-    _near: Tensor | None = None  # the frames with curved direct waves
-
-    def prepare(self, index: int, x: Tensor, rows: Rows) -> None:
-        super().prepare(index, x, rows)
-        if index == FIRST_WAVE_LAYER and self.architecture.direct_wave and self.problem.pilots.modes == 1:
-            self._near = near_frames(x, rows.llr, self.problem.grid)
-
-    def unit_step(self) -> Tensor:
-        return torch.ones_like(self.problem.snr)
-
-    def prior(self, index: int, values: Values, rows: Rows) -> Prior:
+    def at(self, known: Known, x: Tensor) -> Prior:
         pilots = self.problem.pilots
-        if pilots.modes == 1:
-            learned = self._learned(index, values, rows)
-            return learned if self._near is None else DirectWavePrior(learned, self._near)
+        if pilots.modes > 1:
+            snr = likely_snr(known.snr, pilots.modes)
+            return SharedPrior(partial(self._for_snr, known), known.layer, snr, pilots.block_modes)
+        if known.layer == FIRST_WAVE_LAYER and self.architecture.direct_wave:
+            self._near = near_frames(x, known.llr, self.problem.grid)
+        learned = PosteriorPrior(self._denoising, known)
+        return learned if self._near is None else DirectWavePrior(learned, self._near)
 
-        def rule(snr: Tensor) -> PosteriorPrior:
-            context = self.describe(snr)
-            return self._learned(index, self.read(index, context), rows._replace(snr=snr, context=context))
-
-        return SharedPrior(rule, index, likely_snr(rows.snr, pilots.modes), pilots.block_modes)
-
-    def _learned(self, index: int, values: Values, rows: Rows) -> PosteriorPrior:
-        known = rows.snr, rows.llr, rows.context, self.problem.log_odds, self.problem.grid
-        prior = PosteriorPrior if self._weights is None else partial(FusedPosteriorPrior, weights=self._weights)
-        return prior(index, values, *known, self.smoother, self.denoiser, self.pooling(rows))
-
-    @cached_property
-    def _weights(self) -> Weights | None:
-        """The denoiser's, if its kernels are used."""
-        return Weights.of(self.denoiser) if self.problem.fused and self.smoother is not None else None
-
-    def feed_back(self, shrinkage: Shrinkage, step: Tensor, values: Values) -> None:
-        assert shrinkage.slope is not None
-        self.data.expect_echo(shrinkage.slope * (step * values["log_echo"].exp()))
-
-    def silent(self, index: int, rows: Rows) -> Tensor:
-        silent = rows.llr < self.ruled_out
-        if index >= FIRST_FREE_DROP:
+    def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
+        silent = llr < self.ruled_out
+        if known.layer >= _FIRST_FREE_DROP:
             return silent
-        clear = clear_snr(self.problem.capture.antennas)
-        return silent & (self.pooling(rows).total(rows.snr / self.data.row_noise()) > clear)
+        clear = _CLEAR * max(1, _ENOUGH_ANTENNAS / self.problem.capture.antennas) ** 1.5
+        return silent & (known.pooling.total(known.snr / step.row_noise()) > clear)
 
-    def verdict(self, x: Tensor, rows: Rows) -> Tensor:
-        return rows.llr
+    def _for_snr(self, known: Known, snr: Tensor) -> PosteriorPrior:
+        context = self.read.context(snr)
+        values = self.read(known.layer, context)
+        known = known._replace(values=values, snr=snr, context=context, pooling=self.pooling(snr))
+        return PosteriorPrior(self._denoising, known)
 
 
-def clear_snr(antennas: int) -> float:
-    return _CLEAR * max(1, _ENOUGH_ANTENNAS / antennas) ** 1.5
+class Rule(NamedTuple):
+    """A step times a prior.
+
+    Attributes:
+        unit_length: of the step that a learned scaling of 1 stands for, [F, 1, N, 1].
+    """
+
+    step: Step
+    unit_length: Tensor
+    priors: Priors
 
 
-def rule_of(architecture: Architecture) -> type[Rule]:
+def rule_of(
+    problem: Problem, architecture: Architecture, read: Reader, smoother: Smoother | None, denoiser: Denoiser | None
+) -> Rule:
+    typical = read(slice(None), read.typical)
     if architecture.message_passing:
-        return MessagePassing
-    return ExactDescent if architecture.exact_likelihood else Descent
+        priors = LearnedPriors(problem, architecture, read, smoother, denoiser)
+        return Rule(
+            MessagePassing(problem, typical, architecture.exact_likelihood), torch.ones_like(problem.snr), priors
+        )
+    # A majoriser needs 1 / lambda_max, but the few active devices alone would allow nearly 1. Start between.
+    length = problem.pilots.curvature.rsqrt()[:, None] if architecture.per_device else problem.pilots.uniform_step
+    return Rule(
+        RelinearisedTerm(problem, typical) if architecture.exact_likelihood else BussgangTerm(problem, from_zero=True),
+        length[:, None, :, None].expand_as(problem.snr).contiguous(),
+        HierarchicalPriors(problem, architecture, read, smoother),
+    )

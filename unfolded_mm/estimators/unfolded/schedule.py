@@ -1,17 +1,18 @@
 """Where an unfolded layer's parameters come from: a learned value per layer, adapted to the operating point."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.architecture import Architecture
-from unfolded_mm.estimators.unfolded.linear import Linear
+from unfolded_mm.operations.linear import Linear
+from unfolded_mm.operations.values import Values
 
 _FEATURES = 14
-MOST_VALUE = 40.0
+_MOST_VALUE = 40.0
 # The group that each parameter is frozen and tied with. Positive parameters are stored as logarithms.
 GROUP_OF = {
     "log_epsilon": "epsilon",
@@ -75,7 +76,7 @@ class Schedule(nn.Module):
         slope: its dependence on the context.
     """
 
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, architecture: Architecture, generator: torch.Generator) -> None:
         super().__init__()
         # The paper's detector judges the final x, so it takes one more set of parameters.
         self.rows = architecture.layers + (not architecture.message_passing)
@@ -83,11 +84,12 @@ class Schedule(nn.Module):
         self.context_width = _FEATURES + width if width else 0
         self.network = None
         if width:
-            self.network = nn.Sequential(Linear(_FEATURES, width), nn.SiLU(), Linear(width, width), nn.SiLU())
+            first, second = Linear(_FEATURES, width, generator), Linear(width, width, generator)
+            self.network = nn.Sequential(first, nn.SiLU(), second, nn.SiLU())
         self.base, self.slope = nn.ParameterDict(), nn.ParameterDict()
-        for name, (first, last) in initial_values(architecture).items():
+        for name, (start, end) in initial_values(architecture).items():
             tied = GROUP_OF[name] in architecture.tied
-            self.base[name] = torch.tensor([(first + last) / 2]) if tied else torch.linspace(first, last, self.rows)
+            self.base[name] = torch.tensor([(start + end) / 2]) if tied else torch.linspace(start, end, self.rows)
             self.slope[name] = torch.zeros(len(self.base[name]), self.context_width)
 
     def freeze(self, groups: Sequence[str]) -> None:
@@ -99,35 +101,38 @@ class Schedule(nn.Module):
                 if self.network is not None and self.slope[name].any():
                     self.network.requires_grad_(False)
 
-    def context(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The context of each row, [F, 1, K, C], and of a row of mean gain, [F, 1, 1, C]."""
-        context = self.describe(problem, torch.cat((problem.snr, problem.snr.mean(2, keepdim=True)), dim=2))
-        return context[:, :, :-1].contiguous(), context[:, :, -1:]
 
-    def describe(self, problem: Problem, snr: Tensor) -> Tensor:
-        """The context of rows whose matched filters have ``snr`` [F, 1, K, 1]."""
-        if self.network is None:
-            return snr[..., :0]
-        features = _features(problem, snr)
-        return torch.cat((features, self.network(features)), dim=-1)
+class Reader:
+    """A ``Schedule`` at the operating point of one problem.
 
-    def tables(self, like: Tensor, names: Sequence[str]) -> tuple[Tensor, Tensor]:
-        """The bases [layers, names] and the slopes [layers, names, C]."""
-        bases = torch.stack([self.base[name].expand(self.rows) for name in names], dim=1)
+    Attributes:
+        rows, typical: the context of each row, and of a row of mean gain.
+    """
+
+    def __init__(self, schedule: Schedule, problem: Problem) -> None:
+        self._network, self._problem, names = schedule.network, problem, list(schedule.base)
+        self._places = {name: place for place, name in enumerate(names)}
+        bases = torch.stack([schedule.base[name].expand(schedule.rows) for name in names], dim=1)
         # Adam moves every slope at the same pace as a base, and there are many, so they are scaled down.
-        slopes = 0.25 * torch.stack([self.slope[name].expand(self.rows, -1) for name in names], dim=1)
-        return bases.to(like), slopes.to(like)
+        slopes = 0.25 * torch.stack([schedule.slope[name].expand(schedule.rows, -1) for name in names], dim=1)
+        self._bases, self._slopes = bases[..., None].to(problem.snr), slopes.to(problem.snr)
+        context = self.context(torch.cat((problem.snr, problem.snr.mean(2, keepdim=True)), dim=2))
+        self.rows, self.typical = context[:, :, :-1].contiguous(), context[:, :, -1:]
 
-    def reader(self, like: Tensor) -> Callable[[int, Tensor], dict[str, Tensor]]:
-        """A function from a layer's index and a context to its parameters, each [F, 1, K, 1]."""
-        names = list(self.base)
-        bases, slopes = (table.unbind() for table in self.tables(like, names))
+    def context(self, snr: Tensor) -> Tensor:
+        """[F, 1, K, C], for rows whose matched filters have ``snr`` [F, 1, K, 1]."""
+        if self._network is None:
+            return snr[..., :0]
+        features = _features(self._problem, snr)
+        return torch.cat((features, self._network(features)), dim=-1)
 
-        def read(layer: int, context: Tensor) -> dict[str, Tensor]:
-            values = nn.functional.linear(context, slopes[layer], bases[layer]).clamp(-MOST_VALUE, MOST_VALUE)
-            return dict(zip(names, values.movedim(-1, 0).contiguous()[..., None].unbind(), strict=True))
-
-        return read
+    def __call__(self, layer: int | slice, context: Tensor) -> Values:
+        """The parameters of a ``layer``. Those of a slice of layers have that axis first."""
+        table = (
+            (self._slopes[layer] @ context.flatten(0, 2).T).add_(self._bases[layer]).clamp(-_MOST_VALUE, _MOST_VALUE)
+        )
+        table = table if isinstance(layer, int) else table.transpose(0, 1)
+        return Values(table.view(*table.shape[:-1], *context.shape[:3], 1), self._places)
 
 
 def _features(problem: Problem, snr: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from unfolded_mm.system.grid import Grid
+from unfolded_mm.operations.grid import Grid
 
 
 class Kernels(nn.Module):
@@ -42,23 +42,26 @@ class Smoother:
     """Kernels laid out on one grid."""
 
     def __init__(self, grid: Grid, spectra: Tensor) -> None:
-        self._shape, self._spectra = grid.shape, spectra
+        self._shape, self.spectra = grid.shape, spectra
         self._axes = tuple(range(-len(grid.shape), 0))
 
     def __call__(self, values: Tensor, kernels: slice = slice(1)) -> Tensor:
         """Convolve non-negative ``values`` [rows, 1, G] with each of ``kernels``, giving [rows, kernels, G]."""
-        spectrum = torch.fft.rfftn(values.unflatten(-1, self._shape), dim=self._axes) * self._spectra[kernels]
+        spectrum = torch.fft.rfftn(values.unflatten(-1, self._shape), dim=self._axes) * self.spectra[kernels]
         return torch.fft.irfftn(spectrum, s=self._shape, dim=self._axes).flatten(self._axes[0]).relu()
 
     def in_pairs(self, values: Tensor) -> Tensor:
-        """Convolve the i-th of ``values`` [..., pairs, G] with kernels 2 i and 2 i + 1, as real and imaginary part."""
-        spectrum = torch.fft.fftn(values.unflatten(-1, self._shape).to(self._pairs), dim=self._axes)
+        """Convolve the i-th of ``values`` [..., pairs, G] with kernels 2 i and 2 i + 1, as real and imaginary part.
+
+        ``values`` are real numbers of a complex type.
+        """
+        spectrum = torch.fft.fftn(values.unflatten(-1, self._shape), dim=self._axes)
         spectrum = spectrum.mul_(self._pairs[: values.shape[-2]])
         return torch.fft.ifftn(spectrum, dim=self._axes, norm="forward").flatten(self._axes[0])
 
     @cached_property
     def _pairs(self) -> Tensor:
-        kernels = torch.fft.irfftn(self._spectra, s=self._shape, dim=self._axes)
+        kernels = torch.fft.irfftn(self.spectra, s=self._shape, dim=self._axes)
         return torch.fft.fftn(torch.complex(kernels[::2], kernels[1::2]), dim=self._axes, norm="forward")
 
     def smooth(self, entries: Tensor) -> Tensor:

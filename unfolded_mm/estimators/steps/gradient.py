@@ -1,33 +1,14 @@
-"""The likelihood's part of the MM update: a gradient, and the noise that comes with it."""
-
-from typing import Protocol
+"""The paper's step: down the gradient of Bussgang's Gaussian likelihood."""
 
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.base import Step
 from unfolded_mm.system.operator import Operator, multiply
 from unfolded_mm.system.planes import energy
 
 
-class Restrictable(Protocol):
-    """Something over the devices still in play, whose pilots are ``operator``."""
-
-    operator: Operator
-
-    def restrict(self, devices: Tensor) -> None:
-        """Keep the devices ``devices`` [F, K'] alone."""
-        ...
-
-
-class DataTerm(Restrictable, Protocol):
-    """A likelihood."""
-
-    def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The matched filter of the residual at ``y``, [F, 2, K, G], and its noise if that is not 1."""
-        ...
-
-
-class BussgangTerm:
+class BussgangTerm(Step):
     """The paper's Gaussian likelihood, ||z - A x U^T||^2, with each antenna weighted by its noise.
 
     With equal weights a unitary U drops out once z is taken to the angular domain. Otherwise U is applied to the
@@ -65,7 +46,8 @@ class BussgangTerm:
         return self._to_angles(matched - multiply(gram, self._from_angles(y))), None
 
     def restrict(self, devices: Tensor) -> None:
-        self.operator, self._normal = self.operator.restrict(devices), None
+        super().restrict(devices)
+        self._normal = None
 
     def _to_angles(self, planes: Tensor) -> Tensor:
         """From the domain that the observation is kept in."""

@@ -6,22 +6,12 @@ from torch import Tensor
 from unfolded_mm.adaptation.evidence import Evidence
 from unfolded_mm.system.planes import abs2, energies, unit_rows
 
-MOST_ROWS = 256
 # In deviations of what chance gives, over at least _FEWEST_PLACES places along the array.
 _SIGNIFICANT, _FEWEST_PLACES = 8.0, 4
 # A pattern of turns counts if it has this many times the power that chance gives, and a mean below _SCRAMBLED.
 _CLEAR, _SCRAMBLED = 1.5, 0.4
-# A device with this share of a frame's power leaves its own pattern in the others' rows, by way of the ADC.
-_DOMINANT = 0.3
-# Rows of different frames are enough if they make this share of all pairs.
-_APART = 0.7
 # Channels are parallel if one direction holds this share of the power of at least this many.
 _PARALLEL, _FEWEST_PARALLEL = 0.55, 8
-
-
-def irregular_or_scrambled(evidence: Evidence) -> bool:
-    rows = _independent_rows(evidence)
-    return _irregular(evidence, *rows) or _scrambled(evidence, *rows)
 
 
 def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
@@ -31,11 +21,8 @@ def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
     Args:
         among: bool [M], the antennas to look at.
     """
-    rows, pairs, leak = _independent_rows(evidence)
-    return _irregular(evidence, rows if among is None else rows.masked_fill(~among, torch.nan), pairs, leak)
-
-
-def _irregular(evidence: Evidence, rows: Tensor, pairs: Tensor, leak: float) -> bool:
+    rows, pairs, leak = evidence.comparable
+    rows = rows if among is None else rows.masked_fill(~among, torch.nan)
     for lines in _lines(rows, evidence) if pairs.any() else ():
         power = abs2(lines)
         level = power[..., 1:] + power[..., :-1] + 1e-20
@@ -54,10 +41,7 @@ def _irregular(evidence: Evidence, rows: Tensor, pairs: Tensor, leak: float) -> 
 
 def scrambled(evidence: Evidence) -> bool:
     """Whether the phases are as good as random. That shows in far noisier rows than small errors do."""
-    return _scrambled(evidence, *_independent_rows(evidence))
-
-
-def _scrambled(evidence: Evidence, rows: Tensor, pairs: Tensor, leak: float) -> bool:
+    rows, pairs, leak = evidence.comparable
     for lines in _lines(rows, evidence) if pairs.any() else ():
         turns = torch.sgn(lines[..., 1:] * lines[..., :-1].conj()).flatten(1)
         pattern, (count, places) = leading(turns), turns.shape
@@ -87,25 +71,3 @@ def _lines(rows: Tensor, evidence: Evidence) -> list[Tensor]:
     """``rows`` along each side of the array, [n, lines, antennas]."""
     panel = rows.unflatten(1, evidence.problem.capture.array)
     return [lines for lines in (panel, panel.mT) if lines.shape[-1] > 1]
-
-
-def _independent_rows(evidence: Evidence) -> tuple[Tensor, Tensor, float]:
-    """Rows [n, M] at the ADCs, the pairs [n, n] that may be compared, and how alike those are in all by leakage."""
-    strength = energies(evidence.unshrunk)
-    usable = evidence.uncrowded
-    dominated = strength.amax(1, keepdim=True) >= _DOMINANT * strength.sum(1, keepdim=True)
-    counts = usable.sum(1)
-    # With few frames, or most rows in one of them, rows of the same frame have to be compared.
-    if len(usable) < 4 or counts.square().sum() > (1 - _APART) * counts.sum().square():
-        usable = usable & ~dominated
-    frames, places = usable.nonzero()[:: -(-int(usable.sum()) // MOST_ROWS) or 1].unbind(1)
-    rows, devices = evidence.at_the_adc(evidence.unshrunk[frames, places]), evidence.devices[frames, places]
-    # A device may keep its channel from frame to frame, and a frame's devices leak into each other's rows.
-    pairs = devices != devices[:, None]
-    apart = pairs & (frames != frames[:, None])
-    if apart.sum() >= _APART * pairs.sum():
-        return rows, apart, 0.0
-    rows = unit_rows(rows)
-    values, vectors = torch.linalg.eigh(rows @ rows.mH)
-    rows = unit_rows((vectors * (values.relu() + 0.1).rsqrt()) @ vectors.mH @ rows)
-    return rows, pairs, max(float(abs2(rows @ rows.mH).sum()) - len(rows), 0)

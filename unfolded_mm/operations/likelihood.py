@@ -5,19 +5,25 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+from numpy import float32 as f32
 from torch import Tensor
 
+from unfolded_mm.operations import kernels
+from unfolded_mm.operations.elementary import at_least, at_most, clamp, erfcx, exp
+from unfolded_mm.operations.kernels import Array, Kernel, Real, helper
 from unfolded_mm.system.planes import energy, rotated
 
 # Beyond this many standard deviations from a cell, the tail is continued by its asymptote.
-# Together with WIDE it keeps erfc and exp clear of float32's denormals, which are slow.
-FAR = 8.0 / math.sqrt(2)
-WIDE = 11.0 / math.sqrt(2)
-NARROW = 1e-3
+# Together with _WIDE it keeps erfc and exp clear of float32's denormals, which are slow.
+_FAR = 8.0 / math.sqrt(2)
+_WIDE = 11.0 / math.sqrt(2)
+_NARROW = 1e-3
 # No antenna counts for more than _MOST_LOCAL times the mean, and no run of this many for that times the typical one.
 _RUN, _MOST_LOCAL = 9, 2.0
 # The range of the factor that pins a 1-bit prediction to its power, and the least information times the variance.
-PINNED, LEAST_INFORMATION = (0.7, 1.2), 1e-4
+_PINNED, _LEAST_INFORMATION = (0.7, 1.2), 1e-4
+# A kernel sums this many samples at a time in single precision, so that long pilots lose none.
+_FLOAT32_TERMS = 4096
 
 
 def truncated_gaussian(offset: Tensor, half_width: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,10 +41,10 @@ def truncated_gaussian(offset: Tensor, half_width: Tensor, variance: Tensor) -> 
     scale = variance.rsqrt()
     # The cell is mirrored to the upper side, where erfc keeps its relative precision.
     side = offset.detach().sign().add_(0.5).sign_()  # never 0, which would cut the gradient
-    half = (half_width * scale).clamp_min_(NARROW)
+    half = (half_width * scale).clamp_min_(_NARROW)
     gap = (offset * side).mul_(scale).sub_(half)
-    held = gap.clamp_max(FAR)
-    near, distant = held.clamp_min(-WIDE), torch.add(held, half, alpha=2).clamp_max_(WIDE)
+    held = gap.clamp_max(_FAR)
+    near, distant = held.clamp_min(-_WIDE), torch.add(held, half, alpha=2).clamp_max_(_WIDE)
     norm = torch.erfc(near).sub_(torch.erfc(distant)).reciprocal_()
     log_peak = offset.new_full((), -0.5 * math.log(math.pi))
     at_near, at_distant = (torch.addcmul(log_peak, edge, edge, value=-1).exp_() * norm for edge in (near, distant))
@@ -71,7 +77,13 @@ class Cells:
         return rotated(score, self.phase.conj()), information
 
     def _truncated(self, prediction: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-        return truncated_gaussian(self.centre - prediction, self.half_width, spread)
+        if not kernels.usable(self.centre, self.half_width, prediction, spread):
+            return truncated_gaussian(self.centre - prediction, self.half_width, spread)
+        frames, _, _, antennas = shape = self.centre.shape
+        score, information = self.centre.new_empty((2, *shape))
+        scale = spread.rsqrt().expand(frames, 1, -1, antennas)
+        _derivatives(self.centre, self.half_width, prediction.expand(shape), scale, score, information)
+        return score, information
 
     def linearise(
         self, prediction: Tensor, variance: Tensor, pooled: Callable[[Tensor], Tensor] | None = None
@@ -88,12 +100,24 @@ class Cells:
         Returns:
             The observation, and its noise variance [F, 1, samples or 1, 1].
         """
+        alike = (
+            pooled is None
+            and self.phase is None
+            and self.thermal.shape[-1] == 1
+            and variance.shape == self.thermal.shape
+        )
+        if alike and kernels.usable(prediction, variance, self.centre, self.half_width, self.thermal):
+            observation, noise = prediction.new_empty(prediction.shape), self.thermal.new_empty(self.thermal.shape)
+            powers = self.thermal, torch.zeros_like(noise) if self.sign_power is None else self.sign_power, variance
+            _linearise(self.centre, self.half_width, prediction, *powers, observation, noise)
+            return observation, noise
+
         thermal = self.thermal.amin(-1, keepdim=True)
         spread = variance + thermal
         if self.sign_power is not None:
             # Signs cannot stop the prediction's scale from drifting, so the known power has to.
             wanted = (self.sign_power - spread.mean(2, keepdim=True)).clamp_min(0) + 1e-6
-            pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(*PINNED)
+            pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(*_PINNED)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
         score, information = self.derivatives(prediction, variance + self.thermal)
@@ -106,7 +130,7 @@ class Cells:
             information, shown = information.mean((1, 2, 3), keepdim=True), _mean_power(score)
         else:
             information, shown = (pooled(part.mean(3, keepdim=True)) for part in (information, 2 * score.square()))
-        noise = information.maximum(shown).maximum(LEAST_INFORMATION / spread).reciprocal()
+        noise = information.maximum(shown).maximum(_LEAST_INFORMATION / spread).reciprocal()
         return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
 
 
@@ -122,3 +146,67 @@ def _usable_share(information: Tensor) -> Tensor:
 
 def _mean_power(planes: Tensor) -> Tensor:
     return energy(planes)[:, None, None, None] / (planes.shape[2] * planes.shape[3])
+
+
+@helper
+def _one_sample(offset: Real, half_width: Real, scale: Real) -> tuple[Real, Real]:
+    """``truncated_gaussian``, with ``scale`` = variance^-1/2."""
+    half = at_least(half_width * scale, _NARROW)
+    gap = abs(offset) * scale - half
+    held = at_most(gap, _FAR)
+    near, distant = at_least(held, -_WIDE), at_most(held + f32(2) * half, _WIDE)
+    at_near, at_distant = exp(-near * near), exp(-distant * distant)
+    tail = at_near * erfcx(abs(near))
+    norm = f32(math.pi**-0.5) / ((tail if near > 0 else f32(2) - tail) - at_distant * erfcx(distant))
+    mean = (at_near - at_distant) * norm
+    information = clamp(mean * mean + (distant * at_distant - near * at_near) * norm, 0, 0.5)
+    return (gap - held + mean) * (-scale if offset < 0 else scale), information * (f32(2) * scale * scale)
+
+
+@Kernel
+def _derivatives(
+    centre: Array, half_width: Array, prediction: Array, scale: Array, score: Array, information: Array
+) -> None:
+    for f in range(len(centre)):
+        for part in range(2):
+            for t in range(centre.shape[2]):
+                scales = scale[f, 0, t % scale.shape[2]]
+                for m in range(centre.shape[3]):
+                    at = f, part, t, m
+                    score[at], information[at] = _one_sample(centre[at] - prediction[at], half_width[at], scales[m])
+
+
+@Kernel
+def _linearise(
+    centre: Array,
+    half_width: Array,
+    prediction: Array,
+    thermal: Array,
+    sign_power: Array,
+    variance: Array,
+    observation: Array,
+    noise: Array,
+) -> None:
+    count = centre[0].size
+    for f in range(len(centre)):
+        centres, halves = centre[f].reshape(count), half_width[f].reshape(count)
+        predicted, out, at = prediction[f].reshape(count), observation[f].reshape(count), (f, 0, 0, 0)
+        spread, pinned = variance[at] + thermal[at], f32(1)
+        if sign_power[at] > 0:
+            energy = 0.0
+            for i in range(count):
+                energy += predicted[i] * predicted[i]
+            wanted = at_least(sign_power[at] - spread, 0) + 1e-6
+            pinned = clamp(f32(math.sqrt(wanted / (2 * energy / count + 1e-6))), _PINNED[0], _PINNED[1])
+        scale, information, shown = f32(1 / math.sqrt(spread)), 0.0, 0.0
+        for start in range(0, count, _FLOAT32_TERMS):
+            middle, half, mean, score = centres[start:], halves[start:], predicted[start:], out[start:]
+            informations = squares = f32(0)
+            for i in range(min(_FLOAT32_TERMS, len(score))):
+                score[i], each = _one_sample(middle[i] - pinned * mean[i], half[i], scale)
+                informations, squares = informations + each, squares + score[i] * score[i]
+            information, shown = information + float(informations), shown + float(squares)
+        total = f32(1 / max(information / count, 2 * shown / count, _LEAST_INFORMATION / spread))
+        for i in range(count):
+            out[i] = pinned * predicted[i] + total * out[i]
+        noise[at] = at_least(total - variance[at], thermal[at])

@@ -3,32 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.pooling import NARROWBAND, Pooling
+from unfolded_mm.estimators.layer import Shrinkage
+from unfolded_mm.operations.pooling import NARROWBAND, Pooling
 from unfolded_mm.system.planes import power
 
 # The sigmoid is 0 or 1 to working precision well before this, and further out it gives denormals, which are slow.
 SURE = 50.0
-
-
-class Shrinkage(NamedTuple):
-    """What a prior makes of an iterate.
-
-    Attributes:
-        gain: the factor on each entry, [F, 1, K, G].
-        llr: the activity log ratio, [F, 1, K, 1].
-        slope: dx/du of each entry, if the gain itself depends on u.
-        update: the new x, if the gain applies to u in another basis.
-    """
-
-    gain: Tensor
-    llr: Tensor
-    slope: Tensor | None = None
-    update: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)

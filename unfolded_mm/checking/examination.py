@@ -7,15 +7,16 @@ from functools import cached_property
 
 import torch
 
-from unfolded_mm.checking.design import Design
 from unfolded_mm.checking.frames import Frames
-from unfolded_mm.checking.level import Level
 from unfolded_mm.checking.noise import Noise, distortion, hidden
 from unfolded_mm.checking.occupancy import CLOSE_POWER, shown_power
 from unfolded_mm.checking.pursuit import directions, match, search
+from unfolded_mm.checking.received_power import Level
 from unfolded_mm.checking.refit import Refit
-from unfolded_mm.estimators.problem import thermal_noise
+from unfolded_mm.checking.regression import Design
+from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.linearisation import thermal_noise
 from unfolded_mm.system.planes import abs2
 
 # The standard errors by which a measurement must be off to be a fault.
@@ -31,7 +32,7 @@ _BURSTY = 3.5
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Examination:
     """A few frames.
 
     Attributes:
@@ -45,7 +46,7 @@ class Evidence:
     occupancy: float
 
     @classmethod
-    def of(cls, capture: Capture, guessed: frozenset[str]) -> "Evidence":
+    def of(cls, capture: Capture, guessed: frozenset[str]) -> "Examination":
         shown = shown_power(capture)
         logs = (shown / capture.input_power).log()
         if logs.abs().max() > CLOSE_POWER:
@@ -54,7 +55,7 @@ class Evidence:
 
     @cached_property
     def frames(self) -> Frames:
-        return Frames.of(self.capture)
+        return Frames.of(Problem.of(self.capture))
 
     @cached_property
     def design(self) -> Design:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import int32 as i32
 
-from unfolded_mm.estimators.fused.launch import Array, Real, helper
+from unfolded_mm.operations.kernels import Array, Real, helper
 
 _LOG_2, _MANTISSA_BITS, _EXPONENT_BIAS = math.log(2), 23, 127
 _ROOT_HALF_BITS = int(f32(0.5**0.5).view(i32))
@@ -41,7 +41,7 @@ def exp(x: Real) -> Real:
     """For |x| up to 87."""
     power = x * f32(1 / _LOG_2)
     whole = np.rint(power)
-    return _polynomial(_EXP2, power - whole) * i32((i32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(f32)
+    return _sextic(_EXP2, power - whole) * i32((i32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(f32)
 
 
 @helper
@@ -51,7 +51,7 @@ def log(x: Real) -> Real:
     exponent = i32(i32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
     mantissa = i32(bits - (exponent << _MANTISSA_BITS)).view(f32)
     s = (mantissa - f32(1)) / (mantissa + f32(1))
-    return f32(exponent) * f32(_LOG_2) + s * _polynomial(_ATANH, s * s)
+    return f32(exponent) * f32(_LOG_2) + s * _cubic(_ATANH, s * s)
 
 
 @helper
@@ -63,12 +63,7 @@ def sigmoid(x: Real) -> Real:
 def erfcx(x: Real) -> Real:
     """exp(x^2) erfc(x), for x from 0 to 7.8."""
     t = f32(2) / (f32(2) + x)
-    return t * _polynomial(_ERFCX, t)
-
-
-@helper
-def power(planes: Array, f: int, k: int, g: int) -> Real:
-    return planes[f, 0, k, g] * planes[f, 0, k, g] + planes[f, 1, k, g] * planes[f, 1, k, g]
+    return t * _sextic(_ERFCX, t)
 
 
 @helper
@@ -80,16 +75,11 @@ def mean(values: Array) -> Real:
 
 
 @helper
-def mean_square(values: Array) -> float:
-    total = 0.0
-    for index in range(len(values)):
-        total += values[index] * values[index]
-    return total / len(values)
+def _cubic(c: Array, x: Real) -> Real:
+    """Horner's rule is written out. LLVM unrolls a loop for some CPUs alone, and on others the caller stays scalar."""
+    return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
 
 
 @helper
-def _polynomial(coefficients: Array, x: Real) -> Real:
-    value = coefficients[-1]
-    for index in range(len(coefficients) - 2, -1, -1):
-        value = value * x + coefficients[index]
-    return value
+def _sextic(c: Array, x: Real) -> Real:
+    return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * c[6])))))

@@ -11,9 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.pooling import Pooling
-from unfolded_mm.estimators.prior import Shrinkage
-from unfolded_mm.estimators.unfolded.denoiser import FIRST_FINE_LAYER, PosteriorPrior, posterior
+from unfolded_mm.estimators.layer import Shrinkage
+from unfolded_mm.estimators.priors.learned import PosteriorPrior, shrinkage_of
+from unfolded_mm.operations.denoising import FIRST_FINE_LAYER
+from unfolded_mm.operations.pooling import Pooling
+from unfolded_mm.operations.posterior import Judgement
 from unfolded_mm.system.planes import abs2, power, to_complex, to_planes
 
 # Until a device's delays are known, any mode with this share of the first one's power may be its strongest.
@@ -53,9 +55,9 @@ class SharedPrior:
     block_modes: int
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
-        assert noise is not None, "message passing measures the noise"
+        assert noise is not None, "the step measures the noise"
         nominal = self.rule(self.snr)
-        if self.layer < _FIRST_OWN_LAYER or self.block_modes == 1 or u.is_meta:
+        if self.layer < _FIRST_OWN_LAYER or self.block_modes == 1:
             return _with_shared_angles(nominal, y, u, noise, 1.0 if self.block_modes == 1 else _MOST_SHARED)
         basis, snr = self._own_modes(nominal, u, noise)
         shares, u = abs2(basis), _turned(basis.mH, u)
@@ -70,13 +72,14 @@ class SharedPrior:
         rows = to_complex(u).unflatten(1, (-1, self.block_modes))
         noise, snr = (part[:, 0].unflatten(1, rows.shape[1:3]) for part in (noise.expand_as(u[:, :1]), self.snr))
         peak = (abs2(rows) / noise).amax(2)[:, None]
-        peak = (peak if nominal.smoother is None else nominal.smoother.smooth(peak))[:, 0, :, None]
+        grid, smoother = nominal.denoising.grid, nominal.denoising.smoother
+        peak = (peak if smoother is None else smoother.smooth(peak))[:, 0, :, None]
         lit = (peak / (peak + _LIT)).square()
-        measured = ((rows * lit) @ rows.mH - torch.diag_embed((noise * lit).sum(-1))) / math.prod(nominal.grid.array)
+        measured = ((rows * lit) @ rows.mH - torch.diag_embed((noise * lit).sum(-1))) / math.prod(grid.array)
 
         level = measured.diagonal(dim1=2, dim2=3).real.sum(2).minimum(snr.sum((2, 3)))
-        clear = level > _CLEAR * noise.mean((2, 3)) * nominal.grid.norm
-        clear &= nominal.llr[:, 0, :: self.block_modes, 0] > _SURE
+        clear = level > _CLEAR * noise.mean((2, 3)) * grid.norm
+        clear &= nominal.known.llr[:, 0, :: self.block_modes, 0] > _SURE
         basis, powers = torch.diag_embed(torch.ones_like(rows[..., 0])), snr[..., 0].clone()
         covariance = measured[clear] + _NOMINAL_SHARE * torch.diag_embed(powers[clear])
         powers[clear], basis[clear] = torch.linalg.eigh(covariance)
@@ -85,19 +88,19 @@ class SharedPrior:
 
 def _with_shared_angles(rule: PosteriorPrior, y: Tensor, u: Tensor, noise: Tensor, most: float) -> Shrinkage:
     """``rule``, with each gain drawn towards the Wiener gain that the device's other rows suggest for that angle."""
-    logit, adapting, llr = rule.judge(y, u, noise)
-    gain, total = torch.sigmoid(logit), rule.pooling.total
-    if rule.layer < FIRST_FINE_LAYER:
-        return posterior(gain, adapting, llr)
+    logit, adapting, llr = judged = rule.judge(y, u, noise)
+    if rule.known.layer < FIRST_FINE_LAYER:
+        return shrinkage_of(judged)
+    gain, total = torch.sigmoid(logit), rule.known.pooling.total
     powers = gain * torch.addcmul(noise, gain, power(u))  # E|x|^2 given u
     size, others = powers.mean(-1, keepdim=True), (total(powers) - powers).clamp_min(1e-12)
     expected = others * (size / others.mean(-1, keepdim=True)) / noise
     seen = size / (size + noise.mean(-1, keepdim=True))
     count = (total(seen) - seen).square()
     share = (count / (count + _OTHERS**2)).clamp_max(most)
-    gain = torch.sigmoid(logit.lerp((expected + _LEAST_SNR).log(), share))
+    logit = logit.lerp((expected + _LEAST_SNR).log(), share)
     # The shared part counts as following u fully. With less of an echo, crowded frames oscillate.
-    return posterior(gain, adapting * (1 - share) + share, llr)
+    return shrinkage_of(Judgement(logit, adapting * (1 - share) + share, llr))
 
 
 def _turned(basis: Tensor, planes: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.prior import Shrinkage
-from unfolded_mm.estimators.unfolded.denoiser import PosteriorPrior, posterior
-from unfolded_mm.system.grid import Grid
+from unfolded_mm.estimators.layer import Shrinkage
+from unfolded_mm.estimators.priors.learned import PosteriorPrior, shrinkage_of
+from unfolded_mm.operations.grid import Grid
 from unfolded_mm.system.planes import abs2, take_rows, to_complex, to_planes
 
 # Earlier layers leave too much interference. A shorter array sees no curve worth fitting.
@@ -31,7 +31,7 @@ _LEAST_LLR = 10.0
 @torch.no_grad()
 def near_frames(x: Tensor, llr: Tensor, grid: Grid) -> Tensor | None:
     """The frames [F] in which the likeliest devices of ``x`` have curved waves, or None if there is no such frame."""
-    if x.is_meta or len(grid.array) > 1 or grid.array[0] < _FEWEST_ANTENNAS:
+    if len(grid.array) > 1 or grid.array[0] < _FEWEST_ANTENNAS:
         return None
     llr, rows = llr[:, 0, :, 0].topk(min(_SAMPLED, llr.shape[2]))
     sample = to_complex(take_rows(x, rows))
@@ -76,11 +76,10 @@ class DirectWavePrior:
     frames: Tensor
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
-        assert noise is not None, "message passing measures the noise"
         wave, found = self._waves(u)
         planes = to_planes(wave)
-        logit, adapting, llr = self.rest.judge(y - planes, u - planes, noise)
-        rest = posterior(torch.sigmoid(logit), adapting, torch.where(found, llr.clamp_min(_LEAST_LLR), llr))
+        judged = self.rest.judge(y - planes, u - planes, noise)
+        rest = shrinkage_of(judged._replace(llr=torch.where(found, judged.llr.clamp_min(_LEAST_LLR), judged.llr)))
         assert rest.slope is not None
         # Each of the wave's terms follows u fully, at the angles where the wave is.
         powers = abs2(wave.detach())[:, None]
@@ -90,13 +89,13 @@ class DirectWavePrior:
 
     def _waves(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's wave over the angles, [F, K, G], and the rows that have one, [F, 1, K, 1]."""
-        grid, rows = self.rest.grid, to_complex(u)
-        likely = (self.rest.llr[:, 0, :, 0] > 0) & self.frames[:, None]
+        grid, rows = self.rest.denoising.grid, to_complex(u)
+        likely = (self.rest.known.llr[:, 0, :, 0] > 0) & self.frames[:, None]
         if not likely.any():
             return torch.zeros_like(rows), likely[:, None, :, None]
         channels = grid.synthesise(rows[likely])
         chirp, share, gain = strongest_chirp(channels)
-        strong = share * abs2(channels).mean(-1) > _LEAST_POWER * self.rest.snr[:, 0, :, 0][likely]
+        strong = share * abs2(channels).mean(-1) > _LEAST_POWER * self.rest.known.snr[:, 0, :, 0][likely]
         has = (share > _LEAST_SHARE) & (gain > _BETTER) & strong
         waves = grid.analyse(fitted_wave(channels, chirp) * has[:, None])
         return torch.zeros_like(rows).index_put((likely,), waves), likely.index_put((likely,), has)[:, None, :, None]

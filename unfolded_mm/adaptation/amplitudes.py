@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation.evidence import Evidence
-from unfolded_mm.system.likelihood import truncated_gaussian
+from unfolded_mm.operations.likelihood import truncated_gaussian
 from unfolded_mm.system.planes import abs2
 
 # EM is slow where an ADC clips, so its steps are lengthened.

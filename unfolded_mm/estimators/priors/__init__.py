@@ -1,0 +1,1 @@
+"""Priors: from u and its noise to the next x, and to each device's activity."""

@@ -1,0 +1,63 @@
+"""Sharing out chunks of frames among threads. That scales better than sharing out each small operation does."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import TypeVar
+
+import torch
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+# More workers would wait for the interpreter's lock. With more cores, each shares out its own operations too.
+_MOST_WORKERS = 4
+_SHARING = ContextVar("sharing", default=False)
+_STARTING = threading.Lock()
+
+
+def workers() -> int:
+    """How many there may be. Outside inference mode there is one, as a caller's gradients would not reach others."""
+    possible = torch.is_inference_mode_enabled() and torch.backends.openmp.is_available() and not _SHARING.get()
+    return min(torch.get_num_threads(), _MOST_WORKERS) if possible else 1
+
+
+def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item], workers: int) -> list[_Result]:
+    """``work`` on each item, in inference mode if there are several ``workers``. An interrupt cancels what is left."""
+    if min(workers, len(items)) < 2:
+        return [work(item) for item in items]
+    pool = _pool(workers, torch.get_num_threads() // workers, os.getpid())
+    futures = []
+
+    @torch.inference_mode()
+    def task(item: _Item) -> _Result:
+        _SHARING.set(True)
+        return work(item)
+
+    try:
+        for item in items:
+            futures.append(pool.submit(copy_context().run, task, item))
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+@cache
+def _pool(workers: int, threads: int, process: int) -> ThreadPoolExecutor:
+    """A forked ``process`` inherits none of the threads, so it gets a pool of its own."""
+    return ThreadPoolExecutor(workers, "unfolded_mm", _use_threads, (threads,))
+
+
+def _use_threads(count: int) -> None:
+    """Set torch's number of threads for this worker. Every other thread keeps its own.
+
+    Torch also takes the last number that was set as that of threads yet to start, so another thread sets it back.
+    """
+    with _STARTING:
+        restore = threading.Thread(target=torch.set_num_threads, args=(torch.get_num_threads(),))
+        torch.set_num_threads(count)
+        restore.start()
+        restore.join()

@@ -1,0 +1,52 @@
+"""The old import path of every module that has moved."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# Each old module, and those that now hold its names.
+MOVED = {
+    "adaptation.patterns": ("adaptation.gain_tests",),
+    "adaptation.sizes": ("adaptation.amplitudes",),
+    "adaptation.windows": ("adaptation.subarrays",),
+    "checking.causes.words": ("checking.causes.phrases",),
+    "checking.design": ("checking.regression",),
+    "checking.evidence": ("checking.examination",),
+    "checking.level": ("checking.received_power",),
+    "checking.twins": ("checking.pilot_collisions",),
+    "estimators.data_term": ("estimators.steps.gradient", "estimators.layer", "estimators.working_set"),
+    "estimators.pooling": ("operations.pooling",),
+    "estimators.prior": ("estimators.priors.hierarchical",),
+    "estimators.unfolded.coupling": ("operations.smoothing",),
+    "estimators.unfolded.denoiser": ("estimators.priors.learned", "operations.denoising", "operations.denoiser"),
+    "estimators.unfolded.direct_wave": ("estimators.priors.direct_wave",),
+    "estimators.unfolded.linear": ("operations.linear",),
+    "estimators.unfolded.residual": ("estimators.steps.message_passing", "operations.damping"),
+    "estimators.unfolded.shared": ("estimators.priors.wideband",),
+    "evaluation.look": ("evaluation.style",),
+    "io.given": ("io.overrides",),
+    "io.parts": ("io.iq",),
+    "simulation.cell": ("simulation.path_loss",),
+    "system.arrays": ("system.tensors",),
+    "system.frequency": ("system.cfo",),
+    "system.grid": ("operations.grid",),
+    "system.likelihood": ("operations.likelihood",),
+}
+_PREFIX = f"{__package__}."
+
+
+class _OldPaths(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for home in reversed(MOVED[module.__name__.removeprefix(_PREFIX)]):
+            names: dict[str, Any] = vars(import_module(_PREFIX + home))
+            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+
+
+sys.meta_path.append(_OldPaths())

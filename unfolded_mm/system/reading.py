@@ -1,0 +1,107 @@
+"""Checking the arguments of a ``Capture``, and bringing each to its one layout."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.errors import InputError
+from unfolded_mm.system.tensors import complex_samples, complex_tensor, real_tensor, real_vector
+
+DEFAULT_ACTIVITY = 0.1
+
+
+def samples_and_pilots(R: Any, D: Any, ofdm: bool) -> tuple[Tensor, Tensor]:
+    samples, pilots = complex_samples("R", R), complex_tensor("D", D)
+    rank, of_r, of_d = (3, "M, T, S", "N, T, P") if ofdm else (2, "M, T", "N, T")
+    if samples.ndim not in (rank, rank + 1):
+        other = (
+            ", or leave subcarrier_spacing out" if ofdm else ", or subcarrier_spacing for OFDM" * (samples.ndim == 4)
+        )
+        raise InputError(f"R has shape {list(samples.shape)}: give [F, {of_r}] or [{of_r}]{other}")
+    if pilots.ndim == rank + 1 and len(pilots) == 1:
+        pilots = pilots[0]
+    if pilots.ndim < rank or pilots.shape[:-rank] not in ((), samples.shape[:-rank]):
+        raise InputError(f"D has shape {list(pilots.shape)}: give [{of_d}], or [F, {of_d}] with the frames of R")
+    if pilots.shape[1 - rank] != samples.shape[1 - rank]:
+        raise InputError(
+            f"D has shape {list(pilots.shape)} and R {list(samples.shape)}, so their pilot lengths differ: "
+            f"give D as [{of_d}] and R as [F, {of_r}]"
+        )
+    return samples if samples.ndim > rank else samples[None], pilots.to(samples)
+
+
+def _with_frames(name: str, value: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
+    if [size for size in value.shape if size > 1] != [size for size in shape if size > 1]:
+        raise InputError(f"{name} has shape {list(value.shape)}: give [{axes}] = {list(shape)}, or leave it out")
+    return value.reshape(shape)
+
+
+def activity_ratio(value: Any) -> float:
+    ratio = real_tensor("activity_ratio", DEFAULT_ACTIVITY if value is None else value)
+    if ratio.numel() != 1 or not 0 <= float(ratio) <= 1:
+        raise InputError("activity_ratio must be one number from 0 to 1: give the share of devices that transmit")
+    # A prior of exactly 0 or 1 has infinite log odds.
+    return min(max(float(ratio), 1e-6), 1 - 1e-6)
+
+
+def array_shape(value: Any, antennas: int) -> tuple[int, int]:
+    if value is None:
+        return 1, antennas
+    sizes = real_tensor("array", value).flatten().tolist()
+    if len(sizes) != 2 or any(size < 1 or size % 1 for size in sizes) or math.prod(sizes) != antennas:
+        raise InputError(f"array is {sizes}: give rows and columns whose product is the {antennas} antennas of R")
+    return int(sizes[0]), int(sizes[1])
+
+
+def per_antenna(name: str, value: Any, dtype: torch.dtype, samples: Tensor) -> Tensor | None:
+    if value is None:
+        return None
+    values, antennas = complex_tensor(name, value) if dtype.is_complex else real_tensor(name, value), samples.shape[1]
+    if values.squeeze().ndim > 1 or values.numel() != antennas:
+        raise InputError(f"{name} has shape {list(values.shape)}: give one value per antenna ({antennas})")
+    if dtype == torch.bool and not ((values == 0) | (values == 1)).all():
+        raise InputError(f"{name} holds values other than 0 and 1: give one flag per antenna")
+    if dtype.is_floating_point:
+        values = real_vector(name, values, antennas, "antenna")
+    return values.flatten().to(samples.device, dtype)
+
+
+def device_gains(g: Any, frames: int, sending: Tensor) -> Tensor:
+    """[N] or [F, N], where ``sending`` [..., N] marks the devices that have a pilot."""
+    gains, devices = real_tensor("g", 1.0 if g is None else g), sending.shape[-1]
+    if gains.shape == (devices, devices):
+        if gains.count_nonzero() == gains.diagonal().count_nonzero():
+            gains = gains.diagonal()
+        elif frames != devices:
+            raise InputError("g is a matrix with entries off its diagonal: give the N gains, or diag(g)")
+    if frames > 1 and gains.shape == (frames, devices):
+        gains = real_vector("g", gains.flatten(), gains.numel(), "frame and device").view(gains.shape)
+    else:
+        gains = real_vector("g", gains, devices, "row of D")
+    gains = gains.to(sending.device)
+    if not (sending & (gains > 0)).any(-1).all():
+        raise InputError("g or D is zero for every device: give at least one device a gain and a pilot")
+    return gains
+
+
+def ground_truth(
+    H: Any, s: Any, shape: tuple[int, ...], samples: Tensor
+) -> tuple[Tensor | None, Tensor | None, tuple[str, ...]]:
+    """The channels, of that ``shape``, the activity, and notes."""
+    channels = active = None
+    if H is not None:
+        channels = _with_frames("H", complex_tensor("H", H), shape, ", ".join("FMNP"[: len(shape)])).to(samples)
+    if s is not None:
+        flags = _with_frames("s", real_tensor("s", s), (shape[0], shape[2]), "F, N").to(samples.device)
+        if not ((flags == 0) | (flags == 1)).all():
+            raise InputError("s holds values other than 0 and 1: give one flag per frame and device")
+        active = flags == 1
+    if channels is None:
+        return None, active, ()
+    present = torch.view_as_real(channels).ne(0).any(1).flatten(2).any(-1)
+    if active is None or not (present & ~active).any():
+        return channels, present if active is None else active, ()
+    channels = channels * active.view(shape[0], 1, -1, *(1,) * (channels.ndim - 3))
+    return channels, active, ("H is not zero for silent devices: it was multiplied by s",)
