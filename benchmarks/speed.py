@@ -17,6 +17,8 @@ POINTS = {
     "paper's setting": {},
     "T=20, 2 bits": {"pilot_length": 20, "bits": 2},
     "no power control": {"power_control": "none"},
+    "corrected": {"phase_error_deg": "random", "gain_error_db": 1, "dc_offset_db": -15, "frequency_offset": 0.3},
+    "OFDM": {"antennas": 64, "pilot_length": 4, "bits": 2, "subcarriers": 48, "timing_error": 1e-6},
 }
 
 
@@ -26,11 +28,12 @@ def throughput() -> None:
     for label, changes in POINTS.items():
         scenario, rounds = um.Scenario(**changes), 2 if changes else 7
         capture = um.simulate(scenario, FRAMES, dtype=torch.complex128)
-        jobs = {name: partial(um.estimate, capture, name) for name in (*NAMES, "hygamp")}
+        jobs = {name: partial(um.estimate, capture, name) for name in NAMES}
         jobs["floor"] = floor_job(um.Scenario(), FRAMES)
         if not changes:
             jobs["simulate"] = partial(um.simulate, scenario, FRAMES)
-            jobs |= {f"{name}, fused=false": partial(um.estimate, capture, name, fused=False) for name in NAMES}
+            jobs["hygamp"] = partial(um.estimate, capture, "hygamp")
+            jobs["unfolded_plus, fused=false"] = partial(um.estimate, capture, fused=False)
             jobs["mm, screen=false"] = partial(um.estimate, capture, "mm", screen=False)
             jobs["unfolded_plus, precision=double"] = partial(um.estimate, capture, precision="double")
             jobs["unfolded_plus, tolerance=0.05"] = quick = partial(um.estimate, capture, tolerance=0.05)

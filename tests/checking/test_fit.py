@@ -14,6 +14,7 @@ from unfolded_mm.checking.frames import Frames
 from unfolded_mm.checking.measure import measure
 from unfolded_mm.checking.pursuit import search
 from unfolded_mm.checking.regression import Design
+from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.registry import ESTIMATORS
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.simulation.seeds import generator
@@ -39,7 +40,7 @@ def test_the_true_channels_have_a_fit_of_one(bits):
 
 def test_the_search_is_least_squares_on_the_true_devices():
     capture = small(1, bits=None, snr_db=20, channel="rayleigh", dtype=torch.complex128)
-    found = search(Design.of(Frames.of(capture)), 0)
+    found = search(Design.of(Frames.of(Problem.of(capture))), 0)
     assert sorted(found.devices) == capture.s[0].nonzero().flatten().tolist()
     _, left, *_ = np.linalg.lstsq(capture.D[found.devices].numpy().T, capture.R[0].numpy().T)
     assert found.noise == pytest.approx(left.mean() / found.freedom / 0.01)

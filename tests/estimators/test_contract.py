@@ -95,12 +95,15 @@ def test_no_side_effects(name):
     assert all(np.array_equal(arrays[key], value) for key, value in arrays_of(CAPTURE).items())
 
 
-def test_device_reaches_every_tensor(name):
-    if name == "genie":
-        pytest.skip("its shapes depend on the active set, which the meta device does not hold")
-    settings = {"iterations": 2} if name in ("mm_paper", "amp", "hygamp", "gturbo", "covariance") else {}
-    result = um.estimate(small(devices=6, pilot_length=4), name, device="meta", **settings)
-    assert result.channels.is_meta and result.active.is_meta and result.llr.is_meta
+@pytest.mark.parametrize("changes", [{}, {"fine_antennas": 4, "array_rows": 4}, {"subcarriers": 12, "pilot_length": 6}])
+def test_every_tensor_takes_its_device_from_the_input(name, changes):
+    estimator = um.build_estimator(name, **({"fused": False} if name == "unfolded_plus" else {}))
+    if "subcarriers" in changes and not estimator.ofdm:
+        changes = {"dc_offset_db": -10, "phase_error_deg": "random"}
+    capture = small(2, **changes)
+    with torch.device("meta"):  # a tensor that is made on the default device then holds nothing, and mixes with none
+        result = um.estimate(capture, estimator)
+    assert torch.equal(result.channels, um.estimate(capture, estimator).channels)
 
 
 def test_gradients_reach_the_input(name):

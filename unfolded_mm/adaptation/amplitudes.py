@@ -1,6 +1,6 @@
-"""The antennas' gains in size, from the power at each ADC's input.
+"""The antennas' amplitudes, from the power at each ADC's input.
 
-Channels show only how sizes differ between neighbours, and a coarse ADC flattens even that. How often each of its cells
+Channels show only how amplitudes differ between neighbours, and a coarse ADC flattens even that. How often each of its cells
 is hit shows the whole of it, though with an error that falls only as the root of the number of channels.
 """
 
@@ -20,8 +20,8 @@ _BEYOND_CHANCE = 4.0
 _FEWEST_CHANNELS = 8
 
 
-def resized(gains: Tensor, stated: Tensor, evidence: Evidence) -> Tensor | None:
-    """``gains`` with the sizes that the ADCs show, or None if they show no others. ``evidence`` is with ``stated``."""
+def with_amplitudes(gains: Tensor, stated: Tensor, evidence: Evidence) -> Tensor | None:
+    """``gains`` with the amplitudes that the ADCs show, or None if they show no others. ``evidence`` is with ``stated``."""
     problem, alive = evidence.problem, (gains != 0) & (stated != 0)
     if problem.cells is not None and problem.cells.sign_power is not None:  # signs say nothing of power
         return None

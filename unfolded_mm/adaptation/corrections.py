@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.cfo import turns
+from unfolded_mm.system.cfo import phasors
 from unfolded_mm.system.rays import Rays
 
 
@@ -56,8 +56,8 @@ class Corrections:
         if self.dc is not None:
             capture = capture.updated(dc_offset=self.dc)
         if self.frequency is not None:
-            turn = turns(self.frequency, capture.pilot_length).to(capture.D)
-            capture = capture.updated(D=capture.D * (turn if capture.band is None else turn[..., None]))
+            rotation = phasors(self.frequency, capture.pilot_length).to(capture.D)
+            capture = capture.updated(D=capture.D * (rotation if capture.band is None else rotation[..., None]))
         if self.power is not None:
             capture = capture.updated(g=capture.g * self.power)
         return capture if self.interference is None else _with_interferers(capture, self.interference)

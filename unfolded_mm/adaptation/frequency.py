@@ -1,4 +1,4 @@
-"""Frequency offsets: each device's signal turns a little further with every symbol."""
+"""Frequency offsets: each device's signal rotates a little further with every symbol."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.system.cfo import symbol_times, turns
+from unfolded_mm.system.cfo import phasors, symbol_times
 from unfolded_mm.system.planes import abs2
 
 # Offsets are sought up to this many cycles over the pilot, and those of undetected devices in steps of _COARSE.
@@ -16,7 +16,7 @@ REACH, _COARSE = 1.5, 0.25
 # With few symbols, no more than this per symbol can be told from an offset the other way.
 _ALIASED = 0.4
 _SWEEPS = 3
-# A device that turns by less than this over the pilot is still detected with no offset.
+# A device that rotates by less than this over the pilot is still detected with no offset.
 _HIDDEN = 0.3
 # A detected device is faint below this share of its stated power.
 _FAINT = 0.7
@@ -26,7 +26,7 @@ _STANDS_OUT, _PLAIN, _WORTH_A_RUN = 1.3, 2.0, 0.05
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
-    """Whether the devices' phases drift along the pilot, by more than noise does, and more than their sizes."""
+    """Whether the devices' phases drift along the pilot, by more than noise does, and more than their amplitudes."""
     combined = evidence.residual @ evidence.rows.mH
     symbols = evidence.problem.capture.pilot_length
     slope = evidence.pilots * _per_sample(symbol_times(symbols, combined), evidence)[:, None]
@@ -34,8 +34,8 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
     drift = (torch.linalg.vecdot(slope, combined, dim=1) / variance.sqrt().clamp_min(1e-20))[evidence.detected]
     if not len(drift):
         return False
-    phase, size = float(drift.imag.square().mean()), float(drift.real.square().mean())
-    return phase > max(size, 1) * 1.5 + 8 / len(drift) ** 0.5 + 10 / len(drift)
+    phase, amplitude = float(drift.imag.square().mean()), float(drift.real.square().mean())
+    return phase > max(amplitude, 1) * 1.5 + 8 / len(drift) ** 0.5 + 10 / len(drift)
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:
@@ -75,18 +75,20 @@ def _sweep(evidence: Evidence, frequency: Tensor) -> tuple[Evidence, Tensor]:
     strength = torch.linalg.vecdot(rows, weighted).real[:, None].clamp_min(1e-20)
     tone = (pilots.conj() * (pilots + evidence.residual @ rows.mH / strength)).mT
     tone, share = (each.unflatten(2, (symbols, -1)).sum(3) for each in (tone, abs2(pilots).mT))
-    trials = torch.linspace(-1, 1, 25).to(frequency) * min(REACH / symbols, _ALIASED)
-    step = trials[abs2((tone * turns(frequency, symbols)) @ turns(trials, symbols).mH).argmax(2)] - frequency
+    trials = torch.linspace(-1, 1, 25, device=tone.device).to(frequency) * min(REACH / symbols, _ALIASED)
+    step = trials[abs2((tone * phasors(frequency, symbols)) @ phasors(trials, symbols).mH).argmax(2)] - frequency
     time = 2 * math.pi * symbol_times(symbols, tone)
     for _ in range(2):
-        turned = tone * turns(-step, symbols)
-        size = turned.sum(2)
-        curvature = (share @ time.square() * abs2(size)).clamp_min(1e-20)
-        step = step + (((turned * time).sum(2) * size.conj()).imag / curvature).clamp(-0.1 / symbols, 0.1 / symbols)
-    size = (tone * turns(-step, symbols)).sum(2)[..., None]
-    turned = pilots * _per_sample(turns(step, symbols), evidence).mT
-    signal = turned @ (size * weighted) - pilots @ weighted
-    return replace(evidence.explained(signal), pilots=turned, rows=size * rows), frequency + step
+        rotated = tone * phasors(-step, symbols)
+        amplitude = rotated.sum(2)
+        curvature = (share @ time.square() * abs2(amplitude)).clamp_min(1e-20)
+        step = step + (((rotated * time).sum(2) * amplitude.conj()).imag / curvature).clamp(
+            -0.1 / symbols, 0.1 / symbols
+        )
+    amplitude = (tone * phasors(-step, symbols)).sum(2)[..., None]
+    rotated = pilots * _per_sample(phasors(step, symbols), evidence).mT
+    signal = rotated @ (amplitude * weighted) - pilots @ weighted
+    return replace(evidence.explained(signal), pilots=rotated, rows=amplitude * rows), frequency + step
 
 
 def _per_sample(values: Tensor, evidence: Evidence) -> Tensor:
@@ -98,12 +100,12 @@ def _sought(evidence: Evidence, applied: Tensor, reach: float) -> tuple[Tensor, 
     """Each device's offset [F, N] within ``reach`` cycles at which it catches most of the residual, and how much."""
     symbols = evidence.residual.shape[1]
     count = math.ceil(reach / _COARSE)
-    trials = torch.arange(-count, count + 1).to(applied) * (_COARSE / symbols)
-    pilots = evidence.all_pilots * turns(-applied, symbols).mT
+    trials = torch.arange(-count, count + 1, device=applied.device).to(applied) * (_COARSE / symbols)
+    pilots = evidence.all_pilots * phasors(-applied, symbols).mT
     angular = evidence.whitened()
     gram = angular @ angular.mH
     caught = []
-    for turn in turns(trials, symbols):
-        caught.append(torch.linalg.vecdot(pilots, (gram * turn * turn.conj()[:, None]) @ pilots, dim=1).real)
+    for rotation in phasors(trials, symbols):
+        caught.append(torch.linalg.vecdot(pilots, (gram * rotation * rotation.conj()[:, None]) @ pilots, dim=1).real)
     most, trial = torch.stack(caught).max(0)
     return trials[trial], most

@@ -8,7 +8,7 @@ from unfolded_mm.system.planes import abs2, energies, unit_rows
 
 # In deviations of what chance gives, over at least _FEWEST_PLACES places along the array.
 _SIGNIFICANT, _FEWEST_PLACES = 8.0, 4
-# A pattern of turns counts if it has this many times the power that chance gives, and a mean below _SCRAMBLED.
+# A pattern of rotations counts if it has this many times the power that chance gives, and a mean below _SCRAMBLED.
 _CLEAR, _SCRAMBLED = 1.5, 0.4
 # Channels are parallel if one direction holds this share of the power of at least this many.
 _PARALLEL, _FEWEST_PARALLEL = 0.55, 8
@@ -26,8 +26,8 @@ def irregular(evidence: Evidence, among: Tensor | None = None) -> bool:
     for lines in _lines(rows, evidence) if pairs.any() else ():
         power = abs2(lines)
         level = power[..., 1:] + power[..., :-1] + 1e-20
-        turn = lines[..., 1:] * lines[..., :-1].conj() / level
-        for feature in (power.diff() / level, turn[..., 1:] * turn[..., :-1].conj()):
+        rotation = lines[..., 1:] * lines[..., :-1].conj() / level
+        for feature in (power.diff() / level, rotation[..., 1:] * rotation[..., :-1].conj()):
             feature = feature.flatten(1)[:, ~feature[0].flatten().isnan()]
             feature = feature - feature.mean(1, keepdim=True)
             feature = torch.view_as_real(feature).flatten(1) if feature.is_complex() else feature
@@ -43,10 +43,10 @@ def scrambled(evidence: Evidence) -> bool:
     """Whether the phases are as good as random. That shows in far noisier rows than small errors do."""
     rows, pairs, leak = evidence.comparable
     for lines in _lines(rows, evidence) if pairs.any() else ():
-        turns = torch.sgn(lines[..., 1:] * lines[..., :-1].conj()).flatten(1)
-        pattern, (count, places) = leading(turns), turns.shape
+        rotations = torch.sgn(lines[..., 1:] * lines[..., :-1].conj()).flatten(1)
+        pattern, (count, places) = leading(rotations), rotations.shape
         chance = (count**0.5 + places**0.5) ** 2 + places * leak / count
-        if abs2(turns @ pattern.conj()).sum() > _CLEAR * chance and pattern.sum().abs() < _SCRAMBLED * places**0.5:
+        if abs2(rotations @ pattern.conj()).sum() > _CLEAR * chance and pattern.sum().abs() < _SCRAMBLED * places**0.5:
             return True
     return False
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_mm.adaptation.amplitudes import resized
+from unfolded_mm.adaptation.amplitudes import with_amplitudes
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import MOST_ROWS, Evidence, Step
 from unfolded_mm.adaptation.gain_tests import irregular, leading, parallel, scrambled
@@ -25,7 +25,7 @@ _HARM = 4.0
 _WEAK, _DEAD = 0.5, 0.1
 # An antenna that follows its neighbours less than this, against the median, is weak too.
 _UNRELATED = 0.5
-# Phases are chained across gaps up to this wide, unless the turns between neighbours have a mean above _ALIGNED.
+# Phases are chained across gaps up to this wide, unless the rotations between neighbours have a mean above _ALIGNED.
 _BRIDGED, _ALIGNED = 4, 0.7
 
 
@@ -41,10 +41,10 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     rows, matched = _channels(evidence, strength.argsort(descending=True)[:MOST_ROWS])
     before = torch.ones_like(rows[0]) if corrections.gains is None else corrections.gains
     # If all devices have one channel, its phases cannot be told from the antennas', and straightening them only crowds
-    # the devices into one angle. Where sizes differ widely, those alone are corrected.
-    sizes_alone = parallel(rows) and not before.imag.any()
-    gains = resized(before, before, evidence) if sizes_alone else None
-    if gains is None and not (sizes_alone and corrections.gains is not None):
+    # the devices into one angle. Where amplitudes differ widely, those alone are corrected.
+    amplitudes_alone = parallel(rows) and not before.imag.any()
+    gains = with_amplitudes(before, before, evidence) if amplitudes_alone else None
+    if gains is None and not (amplitudes_alone and corrections.gains is not None):
         gains = _from_channels(rows, matched, evidence, corrections.gains)
     if gains is None:
         return Step(corrections, evidence, 0.0)
@@ -77,8 +77,8 @@ def _from_channels(rows: Tensor, matched: Tensor, evidence: Evidence, before: Te
         gains = _fitted(rows, matched, before, array, effort * _STEPS)
     if not gains.isfinite().all():
         return None
-    if (sized := resized(gains, torch.ones_like(gains) if before is None else before, evidence)) is not None:
-        return sized
+    if (scaled := with_amplitudes(gains, torch.ones_like(gains) if before is None else before, evidence)) is not None:
+        return scaled
     strong = abs2(gains) > _WEAK**2 * abs2(gains).median()
     if (gains[strong].angle().abs() > 1).float().mean() > 0.25:
         return gains
@@ -93,16 +93,16 @@ def _from_channels(rows: Tensor, matched: Tensor, evidence: Evidence, before: Te
 
 def described(gains: Tensor, array: tuple[int, int]) -> str:
     alive = gains != 0
-    # A phase that grows evenly along the array only turns it, so it is no error.
+    # A phase that grows evenly along the array only rotates it, so it is no error.
     grid = FourierGrid(array, 16 if min(array) == 1 else 8)
     spectrum = grid.analyse(torch.sgn(gains))
     plane = grid.synthesise(spectrum * (spectrum.abs() == spectrum.abs().max()))
     phase = math.degrees(float((gains * plane.conj()).angle()[alive].square().mean().sqrt()))
-    size = float((20 * gains[alive].abs().log10()).std(correction=0))
+    amplitude = float((20 * gains[alive].abs().log10()).std(correction=0))
     dead = " ".join(map(str, (~alive).nonzero()[:, 0].tolist()))
     if dead and (gains[alive] == 1).all():
         return f"dead antennas ({dead})"
-    errors = f"{size:.1f} dB rms and " + ("random phases" if phase > 70 else f"{phase:.0f} degrees rms")
+    errors = f"{amplitude:.1f} dB rms and " + ("random phases" if phase > 70 else f"{phase:.0f} degrees rms")
     return f"antenna gains that differ by {errors}" + (f", with dead antennas ({dead})" if dead else "")
 
 
@@ -116,7 +116,7 @@ def _clears_angles(rows: Tensor, gains: Tensor, array: tuple[int, int]) -> bool:
 
 
 def _start(rows: Tensor, array: tuple[int, int]) -> Tensor:
-    """Sizes from the antennas' powers, and zero for an antenna that does not follow its neighbours.
+    """Amplitudes from the antennas' powers, and zero for an antenna that does not follow its neighbours.
 
     At 1 bit, that is all that shows a dead one.
     """
@@ -136,14 +136,14 @@ def _chained_phases(panel: Tensor) -> Tensor:
     for axis, stride in ((2, 1), (1, panel.shape[2])):
         length = panel.shape[axis]
         for lag in range(1, min(_BRIDGED, length - 1) + 1):
-            turns = panel.narrow(axis, lag, length - lag) * panel.narrow(axis, 0, length - lag).conj()
+            rotations = panel.narrow(axis, lag, length - lag) * panel.narrow(axis, 0, length - lag).conj()
             if lag == 1:
-                # h[m + 1] conj(h[m]) is the device's own turn times the antennas', so the matrix has rank one.
-                pattern = leading(turns.flatten(1))
-                own = torch.sgn(turns.flatten(1) @ pattern.conj() * pattern.sum())
+                # h[m + 1] conj(h[m]) is the device's own rotation times the antennas', so the matrix has rank one.
+                pattern = leading(rotations.flatten(1))
+                own = torch.sgn(rotations.flatten(1) @ pattern.conj() * pattern.sum())
                 aligned &= bool(pattern.sum().abs() > _ALIGNED * pattern.abs().sum())
             link = torch.zeros_like(panel[:1])
-            link.narrow(axis, lag, length - lag).copy_(torch.tensordot(own.conj() ** lag, turns, 1) / lag**2)
+            link.narrow(axis, lag, length - lag).copy_(torch.tensordot(own.conj() ** lag, rotations, 1) / lag**2)
             links[lag * stride] = link.flatten().tolist()
     phases = [1 + 0j] * panel[0].numel()
     # Each antenna follows several before it, so that a dead one does not break the chain.
@@ -168,9 +168,9 @@ def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, array: tuple[int, int]
         windows = Windows(filled, index)
         form = windows.form()
         slope = windows.count - form.sum(1)
-        size = torch.linalg.solve_ex(form + windows.count.diag(), slope).result.real
+        amplitude = torch.linalg.solve_ex(form + windows.count.diag(), slope).result.real
         phase = _best_phases(form, windows.count)
-        step = torch.complex(size.clamp(-0.5, 0.5), phase).exp()
+        step = torch.complex(amplitude.clamp(-0.5, 0.5), phase).exp()
         filled, gains = filled * step, gains / step
     energy = abs2(filled).sum(0).clamp_min(1e-30)
     regression = torch.linalg.vecdot(filled, matched, dim=0) / energy
@@ -182,7 +182,7 @@ def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, array: tuple[int, int]
 def _best_phases(form: Tensor, count: Tensor) -> Tensor:
     """The angles of the d with the least d^H A d, by a step of inverse iteration from d = 1.
 
-    A turn of the phases leaves the noise's part of A as it is. The shift takes that out, or the step would be short.
+    A rotation of the phases leaves the noise's part of A as it is. The shift takes that out, or the step would be short.
     """
     for shift in _SHIFTS:
         root, failed = torch.linalg.cholesky_ex(form - shift * count.diag())

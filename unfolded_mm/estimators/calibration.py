@@ -25,7 +25,7 @@ def calibrate(capture: Capture) -> Capture:
     if "noise_var" in capture.guessed:
         sample = sample.updated(noise_var=_FIRST_NOISE_SHARE * sample.input_power.amin().expand(sample.frames))
     for _ in range(_ROUNDS if capture.guessed != {"input_power"} else 0):
-        estimate, before = MM(fused=False)(sample), sample
+        estimate, before = MM()(sample), sample
         if "noise_var" in capture.guessed:
             sample = sample.updated(noise_var=_noise_var(sample, estimate).expand(sample.frames))
         if "input_power" in capture.guessed:
@@ -47,7 +47,7 @@ def calibrate(capture: Capture) -> Capture:
     if "input_power" in capture.guessed:
         capture = capture.updated(input_power=capture.expected_power())
         for _ in range(2):
-            capture = capture.updated(input_power=_input_power(capture, MM(fused=False)(capture)))
+            capture = capture.updated(input_power=_input_power(capture, MM()(capture)))
     return capture.updated(guessed=frozenset(), notes=tuple(notes))
 
 

@@ -34,7 +34,7 @@ class MM(ClassicMM):
         momentum: the most extrapolation that is used.
         prune: whether to do step 5.
         screen: whether step 5 may start early, in a frame whose verdict is plain.
-        fused: see ``Estimator``.
+        fused: has no effect. Products take most of the time, and kernels for the rest gain under a fifth.
     """
 
     name, centroids = "mm", True
@@ -61,7 +61,7 @@ class MM(ClassicMM):
         check_flag("screen", screen)
         check_flag("fused", fused)
         self.iterations, self.momentum, self.prune = iterations, momentum, prune
-        self.screen, self.fused = screen, fused and not compile
+        self.screen = screen
 
     def iterates(self, problem: Problem) -> Iterator[Iterate]:
         data = InflatedTerm(problem)

@@ -76,9 +76,13 @@ class Kernel:
     def _compile(self, arrays: list[Any]) -> None:
         numba = _numba()
         with _COMPILING, numba.core.event.install_listener("numba:compile", _announcer()):
-            while _UNREGISTERED:
-                numba.extending.register_jitable(forceinline=True, **OPTIONS)(_UNREGISTERED.pop())
+            register_helpers()
             self.compiled = self.compiled or _compiled(self.function, tuple(map(numba.typeof, arrays)))
+
+
+def register_helpers() -> None:
+    while _UNREGISTERED:
+        _numba().extending.register_jitable(forceinline=True, **OPTIONS)(_UNREGISTERED.pop())
 
 
 def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:

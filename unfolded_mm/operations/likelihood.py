@@ -60,7 +60,7 @@ class Cells:
     Attributes:
         thermal: the thermal noise variance, [F, 1, 1, M or 1].
         sign_power: at 1 bit, mean |Y|^2 of the frames whose threshold is zero, and zero for any others.
-        phase: complex [M], by which each antenna turns the signal before its ADC.
+        phase: complex [M], by which each antenna rotates the signal before its ADC.
     """
 
     centre: Tensor

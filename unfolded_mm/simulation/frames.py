@@ -14,7 +14,7 @@ from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import complex_normal, generator
 from unfolded_mm.system.band import Band
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.cfo import turns
+from unfolded_mm.system.cfo import phasors
 from unfolded_mm.system.planes import abs2
 from unfolded_mm.system.rays import Rays
 from unfolded_mm.system.tensors import complex_tensor
@@ -78,7 +78,7 @@ def simulate(
     if (
         frequency := scenario.draw_frequencies(frequency_rng, frames, scenario.devices, scenario.pilot_length)
     ) is not None:
-        sent = sent * turns(frequency, scenario.pilot_length).to(dtype)[..., None]
+        sent = sent * phasors(frequency, scenario.pilot_length).to(dtype)[..., None]
     if antenna_gains is not None:
         channels *= antenna_gains[:, None, None]
 

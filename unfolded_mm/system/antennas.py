@@ -25,11 +25,11 @@ OUTER_CELL = 12.0
 
 @dataclass(frozen=True, eq=False)
 class Antennas:
-    """F frames with each antenna's offset taken off, and the size of its gain divided out. Float64 unless complex.
+    """F frames with each antenna's offset taken off, and the amplitude of its gain divided out. Float64 unless complex.
 
     Attributes:
         gains: complex [M], with a tiny one for a dead antenna.
-        phase: of the gains, complex [M] of unit size, or None if there are no gains.
+        phase: of the gains, complex [M] of unit amplitude, or None if there are no gains.
         signal: the power ahead of the gains, [F].
         thermal: the noise variance, [F, 1, 1, M].
         samples: what an unquantised antenna gave, as planes [F, 2, T, M].
@@ -52,17 +52,20 @@ class Antennas:
     @classmethod
     def of(cls, capture: "Capture", noise_var: Tensor) -> "Antennas":
         """For the mean thermal noise ``noise_var`` [F]."""
-        size = profile = noise_var.new_ones(capture.antennas)
+        amplitude = profile = noise_var.new_ones(capture.antennas)
         offset, phase = noise_var.new_zeros(1, 2, 1, capture.antennas), None
         if capture.antenna_gains is not None:
-            size = abs2(capture.antenna_gains).double()
-            size, phase = size.maximum(_DEAD**2 * size.mean()).sqrt(), torch.exp(1j * capture.antenna_gains.angle())
+            amplitude = abs2(capture.antenna_gains).double()
+            amplitude, phase = (
+                amplitude.maximum(_DEAD**2 * amplitude.mean()).sqrt(),
+                torch.exp(1j * capture.antenna_gains.angle()),
+            )
         if capture.dc_offset is not None:
             offset = to_planes(capture.dc_offset[None, None]).double()
         if capture.antenna_noise_var is not None and capture.antenna_noise_var.any():
             profile = (capture.antenna_noise_var / capture.antenna_noise_var.mean()).clamp_min(_DEAD**2)
         signal = capture.input_power - noise_var - 2 * offset.square().mean()
-        signal = signal.maximum(_LEAST_SIGNAL * capture.input_power) / size.square().mean()
+        signal = signal.maximum(_LEAST_SIGNAL * capture.input_power) / amplitude.square().mean()
 
         samples = to_planes(capture.samples.mT)
         thresholds, levels = capture.antenna_thresholds, capture.antenna_levels
@@ -70,15 +73,15 @@ class Antennas:
             thresholds, levels = capture.quantiser.thresholds[:, None], capture.quantiser.levels[:, None]
         unquantised = capture.unquantised
         return cls(
-            size.to(capture.R) if phase is None else size.to(phase) * phase,
+            amplitude.to(capture.R) if phase is None else amplitude.to(phase) * phase,
             phase,
             signal,
-            noise_var[:, None, None, None] * profile / size.square(),
-            (samples - offset.to(samples)) / size.to(samples),
-            None if thresholds is None else (thresholds[:, None] - offset.mT) / size[:, None],
+            noise_var[:, None, None, None] * profile / amplitude.square(),
+            (samples - offset.to(samples)) / amplitude.to(samples),
+            None if thresholds is None else (thresholds[:, None] - offset.mT) / amplitude[:, None],
             levels,
             capture.cells,
-            torch.full_like(size, thresholds is None, dtype=torch.bool) if unquantised is None else unquantised,
+            torch.full_like(amplitude, thresholds is None, dtype=torch.bool) if unquantised is None else unquantised,
         )
 
     def linear(self) -> tuple[Tensor, Tensor]:

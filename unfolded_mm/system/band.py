@@ -1,6 +1,7 @@
 """The subcarriers of an OFDM capture, and the unitary map between them and what the ADCs sample."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -46,8 +47,7 @@ class Band:
     @property
     def independent(self) -> bool:
         """Whether no two subcarriers are close enough to tell of each other."""
-        gaps = torch.tensor(sorted(self.bins)).diff()
-        return not len(gaps) or int(gaps.min()) * self.reach >= 1 - 1e-6
+        return all((high - low) * self.reach >= 1 - 1e-6 for low, high in pairwise(sorted(self.bins)))
 
     def to_samples(self, subcarriers: Tensor, dim: int = -1) -> Tensor:
         """Complex [..., P] to [..., S] along ``dim``: the unitary IDFT, with zeros in the other bins."""

@@ -1,4 +1,4 @@
-"""Frequency offsets, as the turn that they give each pilot symbol."""
+"""Carrier frequency offsets (CFO), as the rotation that they give each pilot symbol."""
 
 import math
 
@@ -11,7 +11,7 @@ def symbol_times(symbols: int, like: Tensor) -> Tensor:
     return torch.arange(symbols, dtype=like.real.dtype, device=like.device) - (symbols - 1) / 2
 
 
-def turns(frequency: Tensor, symbols: int) -> Tensor:
+def phasors(frequency: Tensor, symbols: int) -> Tensor:
     """E[..., t] = exp(j 2 pi f (t - (T - 1) / 2)) for ``frequency`` [...] in cycles per symbol."""
     angle = 2 * math.pi * frequency[..., None] * symbol_times(symbols, frequency)
     return torch.complex(angle.cos(), angle.sin())

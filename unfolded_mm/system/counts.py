@@ -80,7 +80,7 @@ def likeliest_power(thresholds: Tensor, histogram: Tensor, expected: Tensor) -> 
     )
     best = torch.zeros_like(expected)  # log(power / expected)
     for reach in (12.0, 3.0, 0.75, 0.19, 0.047, 0.012, 0.003):
-        trials = best[:, None] + torch.linspace(-reach, reach, 9).to(best)
+        trials = best[:, None] + torch.linspace(-reach, reach, 9, device=best.device).to(best)
         std = (expected[:, None] * trials.exp() / 2).sqrt()
         mass, _ = gaussian_cells(thresholds / std[..., None, None])
         posterior = (histogram * mass.clamp_min(1e-300).log()).sum((-2, -1)) - trials.square() / 8

@@ -63,10 +63,10 @@ def modes_of(band: Band, snr: float = 0.0) -> Modes:
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)
 def _modes(band: Band, neglected: float) -> Modes:
-    bins, order = torch.tensor(band.bins).sort()
+    bins, order = torch.tensor(band.bins, device="cpu").sort()
     blocks = bins.split(1 if band.independent else _block_sizes(bins.tolist(), band.reach))
-    lengths = torch.tensor([len(block) for block in blocks])
-    used = torch.arange(int(lengths.max())) < lengths[:, None]
+    lengths = bins.new_tensor([len(block) for block in blocks])
+    used = torch.arange(int(lengths.max()), device=bins.device) < lengths[:, None]
     padded = torch.nn.utils.rnn.pad_sequence(list(blocks), batch_first=True).double()
     covariance = correlation((padded[:, :, None] - padded[:, None]) * band.reach) * used[:, :, None] * used[:, None]
     powers, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))

@@ -45,5 +45,7 @@ class Rays(NamedTuple):
 
 def _steering(cosines: Tensor, size: int, dtype: torch.dtype) -> Tensor:
     real = dtype.to_real()
-    phase = (-math.pi * cosines.remainder(2)).to(real)[..., None] * torch.arange(size, dtype=real)
+    phase = (-math.pi * cosines.remainder(2)).to(real)[..., None] * torch.arange(
+        size, dtype=real, device=cosines.device
+    )
     return torch.complex(phase.cos(), phase.sin())

@@ -2,7 +2,7 @@
 
 For narrowband the slots are the samples. For OFDM they are the subcarriers of each symbol, with the guard bands left
 out. Message passing takes the slots to be uncorrelated, so if the pilots correlate them, as pilots that repeat across
-subcarriers do, each block's slots are turned to the eigenvectors of the expected signal.
+subcarriers do, each block's slots are rotated to the eigenvectors of the expected signal.
 """
 
 from dataclasses import dataclass
@@ -57,7 +57,7 @@ class Slots(Samples):
     """The slots of OFDM.
 
     Attributes:
-        basis: the turn of each symbol and block, complex [F or 1, T, B, W, W], or None if there is none.
+        basis: the rotation of each symbol and block, complex [F or 1, T, B, W, W], or None if there is none.
         loads: the signal's expected power in each slot of a symbol, [F or 1, B W], or None if all are alike.
     """
 
@@ -86,11 +86,11 @@ class Slots(Samples):
             return cls(modes, None, loads), abs2(shapes) * abs2(pilots).sum(3).mT[..., None]
         powers, basis = torch.linalg.eigh(covariance.to(torch.complex128))
         loads, basis = powers.relu().mean(1).flatten(1).to(loads), basis.to(pilots)
-        turned = (
-            abs2(turn.mH[:, :, None] @ (symbol.mT[..., None] * shapes))
-            for turn, symbol in zip(basis.unbind(1), by_symbol.unbind(1), strict=True)
+        rotated = (
+            abs2(rotation.mH[:, :, None] @ (symbol.mT[..., None] * shapes))
+            for rotation, symbol in zip(basis.unbind(1), by_symbol.unbind(1), strict=True)
         )
-        return cls(modes, basis, loads), sum(turned, torch.zeros_like(shapes.real))
+        return cls(modes, basis, loads), sum(rotated, torch.zeros_like(shapes.real))
 
     @property
     def fill(self) -> float:  # type: ignore[override]
@@ -124,18 +124,18 @@ class Slots(Samples):
         return modes.to_blocks(subcarriers, 2).unflatten(2, modes.responses.shape[:2])
 
     def from_samples(self, planes: Tensor) -> Tensor:
-        return to_planes(self.turned(self.places(planes)).flatten(1, 3))
+        return to_planes(self.rotated(self.places(planes)).flatten(1, 3))
 
     def to_samples(self, planes: Tensor) -> Tensor:
         modes = self.modes
-        places = self.turned_back(to_complex(planes).unflatten(1, (-1, *modes.responses.shape[:2])))
+        places = self.rotated_back(to_complex(planes).unflatten(1, (-1, *modes.responses.shape[:2])))
         return to_planes(modes.band.to_samples(modes.from_blocks(places.flatten(2, 3), 2), 2).flatten(1, 2))
 
-    def turned(self, places: Tensor) -> Tensor:
+    def rotated(self, places: Tensor) -> Tensor:
         """Complex [F, T, B, W, G] from the places to the slots."""
         return places if self.basis is None else self.basis.mH @ places
 
-    def turned_back(self, slots: Tensor) -> Tensor:
+    def rotated_back(self, slots: Tensor) -> Tensor:
         return slots if self.basis is None else self.basis @ slots
 
     @cached_property
@@ -146,7 +146,7 @@ class Slots(Samples):
         check_bytes("pilots that repeat across subcarriers, or leave some empty,", size, "use fewer subcarriers")
         places = torch.eye(self.loads.shape[1], dtype=self.loads.dtype.to_complex(), device=self.loads.device)
         places = places.unflatten(0, self.modes.responses.shape[:2])[None]
-        symbols = [places] if self.basis is None else (turn @ places for turn in self.basis.unbind(1))
+        symbols = [places] if self.basis is None else (rotation @ places for rotation in self.basis.unbind(1))
         samples = (self.modes.band.to_samples(self.modes.from_blocks(part.flatten(1, 2), 1), 1) for part in symbols)
         return sum(map(abs2, samples), self.loads.new_zeros(())) / (1 if self.basis is None else self.basis.shape[1])
 

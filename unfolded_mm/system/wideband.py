@@ -67,18 +67,18 @@ class WidebandOperator(Operator):
             self._by_block(rows),
         )
         parts = [pilots[part] @ (shapes[part] @ rows[part]).transpose(1, 2) for part in self._parts(rows)]
-        return self.slots.turned(torch.cat(parts).unflatten(0, (len(rows), -1)).permute(0, 3, 1, 2, 4)).flatten(1, 3)
+        return self.slots.rotated(torch.cat(parts).unflatten(0, (len(rows), -1)).permute(0, 3, 1, 2, 4)).flatten(1, 3)
 
     def match(self, residual: Tensor) -> Tensor:
         """``adjoint`` on complex ``residual`` [F, slots, G]."""
         pilots, shapes = self._expanded(self.pilots, residual), self._expanded(self.shapes, residual)
-        places = self.slots.turned_back(self._by_place(residual)).permute(0, 2, 3, 1, 4).conj().resolve_conj()
+        places = self.slots.rotated_back(self._by_place(residual)).permute(0, 2, 3, 1, 4).conj().resolve_conj()
         # (A^T conj(r))* spares conjugating the larger factors.
         parts = [shapes[part].mT @ (pilots[part].mT @ places[part]).transpose(1, 2) for part in self._parts(places)]
         return torch.cat(parts).unflatten(0, (len(places), -1)).transpose(1, 2).flatten(1, 3).conj().resolve_conj()
 
     def block(self, index: int) -> Tensor:
-        """One block's matrix, [F or 1, T W, N L], before ``slots`` turns it. It is meant for a few devices."""
+        """One block's matrix, [F or 1, T W, N L], before ``slots`` rotates it. It is meant for a few devices."""
         entries = self.pilots[:, index].transpose(1, 2)[..., None] * self.shapes[:, index].transpose(1, 2)[:, None]
         return entries.flatten(1, 2).flatten(2)
 
@@ -144,7 +144,7 @@ class WidebandOperator(Operator):
 
 
 class WidebandPilots(Pilots):
-    """The pilots of OFDM, with B L rows to a device. Its modes are turned so that its own columns are orthogonal."""
+    """The pilots of OFDM, with B L rows to a device. Its modes are rotated so that its own columns are orthogonal."""
 
     slots: Slots
 
@@ -158,11 +158,11 @@ class WidebandPilots(Pilots):
         # gradient need not pass through the choice of one.
         products = responses.conj()[..., None] * responses[:, :, None]
         gram = torch.einsum("fbnw,bwij->fbnij", sent.to(responses), products)
-        energy, turn = (part.flip(-1) for part in torch.linalg.eigh(gram))
+        energy, rotation = (part.flip(-1) for part in torch.linalg.eigh(gram))
         seen = energy > _UNSEEN * energy.amax((1, 3), keepdim=True)
         self._lengths = (energy * seen).sqrt()
         scale = seen / torch.where(seen, self._lengths, 1)
-        shapes = responses.to(symbols)[:, None] @ (turn * scale[..., None, :]).to(symbols)
+        shapes = responses.to(symbols)[:, None] @ (rotation * scale[..., None, :]).to(symbols)
         self.energy = (self._lengths.square() * self._gains[:, None, :, None]).transpose(1, 2).flatten(1)
         slots, shares = Slots.of(modes, pilots.detach(), shapes, self._gains.detach())
         self._operator = WidebandOperator(pilots, shapes, slots, shares)

@@ -60,11 +60,11 @@ class SharedPrior:
         if self.layer < _FIRST_OWN_LAYER or self.block_modes == 1:
             return _with_shared_angles(nominal, y, u, noise, 1.0 if self.block_modes == 1 else _MOST_SHARED)
         basis, snr = self._own_modes(nominal, u, noise)
-        shares, u = abs2(basis), _turned(basis.mH, u)
+        shares, u = abs2(basis), _rotated(basis.mH, u)
         noise = noise if noise.shape[2] == 1 else _mixed(shares.mT, noise)
-        own = _with_shared_angles(self.rule(snr), _turned(basis.mH, y), u, noise, _MOST_SHARED)
+        own = _with_shared_angles(self.rule(snr), _rotated(basis.mH, y), u, noise, _MOST_SHARED)
         assert own.slope is not None
-        return own._replace(slope=_mixed(shares, own.slope), update=_turned(basis, u * own.gain))
+        return own._replace(slope=_mixed(shares, own.slope), update=_rotated(basis, u * own.gain))
 
     @torch.no_grad()
     def _own_modes(self, nominal: PosteriorPrior, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,7 +103,7 @@ def _with_shared_angles(rule: PosteriorPrior, y: Tensor, u: Tensor, noise: Tenso
     return shrinkage_of(Judgement(logit, adapting * (1 - share) + share, llr))
 
 
-def _turned(basis: Tensor, planes: Tensor) -> Tensor:
+def _rotated(basis: Tensor, planes: Tensor) -> Tensor:
     return to_planes((basis @ to_complex(planes).unflatten(1, basis.shape[1:3])).flatten(1, 2))
 
 

@@ -44,7 +44,7 @@ class Guarded(Stack):
         ranges: the [low, high] of each quantity that ``network`` was trained on.
         shortcuts: stop on each frame once it has settled.
         tolerance: a frame has settled once a layer moves x by less than this share of the noise.
-        fused: see ``Estimator``.
+        fused: see ``Estimator``. Without message passing, kernels gain too little to be worth loading.
     """
 
     def __init__(
@@ -60,7 +60,8 @@ class Guarded(Stack):
         check_number("tolerance", tolerance)
         check_flag("fused", fused)
         self.network, self.fallback, self.ranges = network, MM(), dict(ranges)
-        self.shortcuts, self.tolerance, self.fused = shortcuts, tolerance, fused and not network.layer.compiled
+        self.shortcuts, self.tolerance = shortcuts, tolerance
+        self.fused = fused and network.architecture.message_passing and not network.layer.compiled
 
     @property
     def title(self) -> str:

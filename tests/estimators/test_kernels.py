@@ -1,7 +1,6 @@
 """The compiled kernels against the torch code that defines them, and their functions against scipy."""
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -10,22 +9,18 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
-from unfolded_mm.estimators.fused import launch
-from unfolded_mm.estimators.fused.grid import FusedGrid
-from unfolded_mm.estimators.fused.likelihood import FusedCells
-from unfolded_mm.estimators.fused.maths import erfcx, exp, log
-from unfolded_mm.estimators.fused.threads import in_shares
+from torch.nn.utils import parametrizations, prune
 
 import unfolded_mm as um
 from tests.helpers import distance, small
-from unfolded_mm.estimators.base import pilots_of
-from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
+from unfolded_mm.operations import kernels
+from unfolded_mm.operations.denoiser import Denoiser
+from unfolded_mm.operations.elementary import erfcx, exp, log
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.operations.likelihood import Cells
 
-NAMES = ("unfolded_plus", "unfolded", "mm")
 POINTS = {
     "plain": {},
     "1 bit": {"bits": 1},
@@ -39,14 +34,6 @@ POINTS = {
 }
 
 
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
 def assert_alike(fused, plain):
     assert distance(fused.channels, plain.channels) < 1e-4
     assert torch.allclose(fused.llr.asinh(), plain.llr.asinh(), atol=0.01)
@@ -54,15 +41,13 @@ def assert_alike(fused, plain):
 
 @torch.no_grad()
 @pytest.mark.parametrize("point", POINTS)
-@pytest.mark.parametrize("name", NAMES)
-def test_every_layer_is_that_of_the_definition(name, point):
-    capture, fused, plain = small(**POINTS[point]), um.build_estimator(name), um.build_estimator(name, fused=False)
+def test_every_layer_is_that_of_the_definition(point):
+    capture = small(**POINTS[point])
+    fused, plain = (um.build_estimator("unfolded_plus", fused=flag) for flag in (True, False))
     layers = list(zip(fused.trace(capture), plain.trace(capture), strict=False))
     for pair in layers:
         assert_alike(*pair)
     assert len(layers) >= 12 and not torch.equal(*(each.channels for each in layers[-1])), "the kernels should run"
-    # Processes that cache two signatures of one kernel at once can mix them up.
-    assert all(len(kernel.signatures) == 1 for kernel in launch._COMPILED.values())
 
 
 @torch.no_grad()
@@ -75,32 +60,55 @@ def test_other_architectures_with_random_weights(changes):
     assert_alike(*(Guarded(network, shipped.ranges, fused=flag)(small()) for flag in (True, False)))
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_frames_are_shared_among_threads(name, two_threads):
-    capture = um.simulate(um.Scenario(), 6)
-    assert_alike(um.estimate(capture, name), um.estimate(capture, name, fused=False))
-    assert torch.get_num_threads() == 2
+class Timid(Denoiser):
+    def judge_entries(self, features, summary):
+        return super().judge_entries(features, summary) - 1
 
 
-def test_every_share_is_done_once_and_errors_come_back(two_threads):
-    done = []
-    in_shares(lambda share: done.extend(range(*share)), 7, 5)
-    assert sorted(done) == list(range(7))
-    with pytest.raises(ZeroDivisionError):
-        in_shares(lambda share: 1 / (share[1] - 7), 7, 5)
+def halved(module, inputs, output):
+    return output / 2
 
 
-def test_one_estimator_serves_several_threads():
-    estimator, captures = um.build_estimator("unfolded_plus"), [small(seed=seed) for seed in range(4)]
-    with ThreadPoolExecutor(4) as pool:
-        results = list(pool.map(lambda capture: um.estimate(capture, estimator), captures))
-    for capture, result in zip(captures, results, strict=True):
-        assert_alike(result, um.estimate(capture, estimator))
+def renormed(linear, weight_norm):
+    weight_norm(linear)
+    next(value for name, value in linear.named_parameters() if name.endswith(("_g", "original0"))).data.mul_(0.5)
 
 
-@launch.kernel(launch.LIGHT)
-def evaluated(frames, x, out):
-    for i in range(*frames):
+CHANGES = {
+    "a hook on the layer": lambda net: net.layer.register_forward_hook(lambda _, __, out: (0.9 * out[0], out[1])),
+    "a hook on the device network": lambda net: net.denoiser.device_hidden.register_forward_hook(halved),
+    "a hook on the entry network": lambda net: net.denoiser.entry_in.register_forward_hook(halved),
+    "a pruning mask": lambda net: prune.l1_unstructured(net.denoiser.entry_hidden, "weight", 0.9),
+    "weight_norm": lambda net: renormed(net.denoiser.entry_out, parametrizations.weight_norm),
+    "the older weight_norm": lambda net: renormed(net.denoiser.device_in, torch.nn.utils.weight_norm),
+    "a subclass": lambda net: setattr(net.denoiser, "__class__", Timid),
+    "a method of one object": lambda net: setattr(net.denoiser.entry_in, "forward", lambda x: x.repeat(1, 2, 1)),
+}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_network_is_honoured(change):
+    fused, plain = (um.build_estimator("unfolded_plus", fused=flag) for flag in (True, False))
+    before = um.estimate(small(), fused, adapt="off")
+    CHANGES[change](fused.network), CHANGES[change](plain.network)
+    after = um.estimate(small(), fused, adapt="off")
+    assert_alike(after, um.estimate(small(), plain, adapt="off"))
+    assert distance(after.channels, before.channels) > 3e-3
+
+
+def test_the_layer_returns_three_things_of_its_prior():
+    estimator, seen = um.build_estimator("unfolded_plus"), []
+    estimator.network.layer.register_forward_hook(lambda _, __, output: seen.append(output[1]))
+    um.estimate(small(1, **POINTS["OFDM"]), estimator, adapt="off")
+    gain, llr, slope = last = seen[-1]
+    assert gain.shape == slope.shape and llr is last.llr
+    assert last._replace(llr=-llr).update is last.update is not None
+
+
+@kernels.Kernel
+def evaluated(x, out):
+    for i in range(len(x)):
         out[0, i], out[1, i], out[2, i] = exp(x[i, 0]), log(x[i, 1]), erfcx(x[i, 2])
 
 
@@ -120,7 +128,8 @@ def test_the_likelihood_from_inside_a_cell_to_far_outside(half_width):
         (0 * prediction, torch.full_like(prediction, half_width)),
         torch.linspace(0.5, 2, 201)[None, None, None],
     )
-    fused = FusedCells(*cell, spread, None).derivatives(prediction, spread)
+    with kernels.allowed(True):
+        fused = Cells(*cell, spread, None).derivatives(prediction, spread)
     exact = Cells(*(side.double() for side in cell), spread, None).derivatives(prediction.double(), spread.double())
     assert torch.allclose(fused[0].double(), exact[0], rtol=1e-4, atol=1e-4)
     assert torch.allclose(fused[1].double(), exact[1], atol=5e-3)
@@ -130,41 +139,37 @@ def test_the_likelihood_from_inside_a_cell_to_far_outside(half_width):
 def test_the_grid_at_any_size(rows, columns, oversampling):
     grid, rng = FourierGrid((rows, columns), oversampling), torch.Generator()
     angles, antennas = (torch.randn(2, 2, 3, size, generator=rng) for size in (grid.size, rows * columns))
-    assert distance(FusedGrid(grid).to_antennas(angles), grid.to_antennas(angles)) < 1e-5
-    assert distance(FusedGrid(grid).to_angles(antennas), grid.to_angles(antennas)) < 1e-5
+    for operation, planes in ((grid.to_antennas, angles), (grid.tapered, angles), (grid.to_angles, antennas)):
+        with kernels.allowed(True):
+            fused = operation(planes)
+        assert distance(fused, operation(planes)) < 1e-5
 
 
 def test_gradients_and_double_precision_keep_to_torch():
-    def fused(capture, *parameters):
-        return Problem.of(capture, pilots_of(capture)).with_kernels(parameters).fused
+    data, parameter = torch.ones(1), torch.ones(1, requires_grad=True)
+    assert not kernels.usable(data)
+    with kernels.allowed(True):
+        assert kernels.usable(data) and not kernels.usable(data, parameter) and not kernels.usable(data.double())
+        with torch.no_grad():
+            assert kernels.usable(data, parameter)
 
-    capture, parameter = small(), torch.ones(1, requires_grad=True)
-    assert fused(capture) and not fused(capture, parameter) and not fused(small(dtype=torch.complex128))
-    assert not any(fused(capture.updated(**{name: getattr(capture, name) * parameter})) for name in ("R", "D", "g"))
-    with torch.no_grad():
-        assert fused(capture, parameter)
+
+@pytest.mark.parametrize("wanted", ["R", "D", "g", "denoiser.entry_in.weight", "kernels.log_width"])
+def test_each_gradient_is_that_of_the_definition(wanted):
+    def gradient(fused):
+        capture, model = small(1), um.build_estimator("unfolded_plus", fused=fused).requires_grad_(False)
+        leaf = (getattr(capture, wanted) if len(wanted) == 1 else model.network.get_parameter(wanted)).requires_grad_()
+        return torch.autograd.grad(model(capture).channels.real.sum(), leaf)[0]
+
+    assert distance(gradient(True), gradient(False)) < 1e-2
 
 
 def test_a_broken_numba_costs_only_time(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba.extending", None)
-    monkeypatch.setattr(launch, "_numba", launch._numba.__wrapped__)
+    monkeypatch.setattr(kernels, "_numba", kernels._numba.__wrapped__)
     with pytest.warns(RuntimeWarning, match="numba cannot be imported"):
         result = um.estimate(small())
     assert torch.equal(result.channels, um.estimate(small(), fused=False).channels)
-
-
-def test_a_full_disk_costs_only_time(monkeypatch):
-    def full(*_):
-        raise OSError(28, "No space left on device")
-
-    @launch.kernel(launch.LIGHT)
-    def doubled(frames, x):
-        for i in range(*frames):
-            x[i] *= 2
-
-    monkeypatch.setattr("numba.core.caching.Cache.save_overload", full)
-    doubled(x := np.arange(3.0))
-    assert x.tolist() == [0, 2, 4]
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
