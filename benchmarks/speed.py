@@ -17,7 +17,7 @@ POINTS = {
     "paper's setting": {},
     "T=20, 2 bits": {"pilot_length": 20, "bits": 2},
     "no power control": {"power_control": "none"},
-    "corrected": {"phase_error_deg": "random", "gain_error_db": 1, "dc_offset_db": -15, "frequency_offset": 0.3},
+    "corrected": {"phase_error_deg": "random", "gain_error_db": 1, "dc_offset_db": -15, "frequency_offset_cycles": 0.3},
     "OFDM": {"antennas": 64, "pilot_length": 4, "bits": 2, "subcarriers": 48, "timing_error": 1e-6},
 }
 

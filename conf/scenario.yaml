@@ -2,6 +2,10 @@
 scenario:
   antennas: 128
   array_rows: 1
+  # A stated array: [x, y, z] of each antenna in wavelengths, and a label for each; or a file that holds these keys.
+  antenna_positions: null
+  antenna_polarisation: null
+  antenna_panel: null
   devices: 200
   pilot_length: 100
   activity: 0.1
@@ -12,7 +16,7 @@ scenario:
   channel: urban_macro_8
   clusters: 4
   rician_k_db: 10
-  pilots: qpsk  # bpsk, gaussian, zadoff_chu, or a file that holds D [N, T]
+  pilots: qpsk  # bpsk, gaussian, zadoff_chu, or a file that holds D [N, T]; with OFDM also NR's srs, prach, dmrs
   power_control: full  # fractional, none, or the share of the path loss that is made up for
   radius_m: 1000
   min_distance_m: 35

@@ -48,6 +48,7 @@ optimiser:
   clip_norm: 3.0
   early: 0  # the weight of the middle layers in the loss; with any, the model stops on settled frames
   keep: 0  # the share of init_from in model.safetensors
+  only_if_better: false  # keep init_from's weights if the validation loss has not fallen
 
 # Passed to lightning.Trainer.
 trainer:

@@ -8,16 +8,20 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks
+from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks, suits_site
 from unfolded_mm.adaptation.findings import Findings
 from unfolded_mm.adaptation.verdict import Verdict
 from unfolded_mm.errors import InputError, check_flag
 from unfolded_mm.estimators.base import Estimate, Estimator, warn_of
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.precision import in_precision, working_dtype
+from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.io.results import load_estimate
 from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.site import Site
+
+_OF_RECEIVER = ("antenna_gains", "dc_offset", "site_covariance")
 
 
 def estimate(
@@ -44,8 +48,8 @@ def estimate(
         weights: a trained model to use in place of the shipped one.
         device: where to compute and leave the result. By default, where the capture is.
         adapt: the impairments to look for, and to correct if the data show them: ``auto`` (all), ``off``, or some of
-            ``gains,dc,frequency,power,interference``. The default is ``auto``, and for ``mm_paper`` it is ``off``.
-        receiver: an earlier result from the same receiver, or its file, whose antenna gains and DC offsets are used.
+            ``gains,dc,frequency,power,interference,site``. The default is ``auto``, and for ``mm_paper`` ``off``.
+        receiver: an earlier result from the same receiver, or its file, whose gains, DC offsets and site are used.
         strict: raise an ``InputError`` in place of a result that has faults.
         check: whether to check the fit at all.
         precision: of the computation: ``single``, ``double``, or ``auto`` for single wherever that loses nothing.
@@ -71,17 +75,28 @@ def estimate(
         )
 
     estimator = estimator if isinstance(estimator, Estimator) else _Foreign(estimator)
-    kinds = kinds_of(estimator.adapts if adapt is None else adapt, capture.band is not None)
+    kinds = kinds_of(estimator.adapts if adapt is None else adapt, capture.band is not None, estimator.takes_site)
 
     capture, dtype = visible_to(estimator, capture), capture.R.dtype
     device = checked_device(capture.R.device if device is None else device)
     # Inference mode saves a fifth of a single frame's time.
     with torch.inference_mode() if estimator.built_in else torch.no_grad(), estimator.running(device):
         reused, notes = ({}, ()) if receiver is None else receiver_of(receiver, capture)
-        capture = capture.updated(**reused, excerpt=True).to(device, working_dtype(precision, capture, estimator))
-        guessed, capture = capture.guessed, calibrate(capture)
+        capture = capture.updated(**{name: value for name, value in reused.items() if name in _OF_RECEIVER[:2]})
+        if "site_covariance" in reused and estimator.takes_site:
+            capture = capture.updated(site=Site.of(reused["site_covariance"]))
+        standard = estimator.standard(capture.to(device, working_dtype(precision, capture, estimator)))
+        guessed, capture = capture.guessed, calibrate(standard.capture.updated(excerpt=True))
+        if capture.site is not None and "site" in kinds and not suits_site(capture, estimator):
+            source = "the weights" if reused.pop("site_covariance", None) is None else "the receiver"
+            capture, notes = (
+                capture.updated(site=None),
+                (*notes, f"the site of {source} does not fit these channels, so it is left out"),
+            )
         warn_of(notes := (*notes, *capture.notes))
-        result = _adapted(capture, estimator, kinds, guessed, check, progress)
+        result = standard.restored(
+            _adapted(replace(standard, capture=capture), estimator, kinds, guessed, check, progress)
+        )
     warn_of(note for note in result.notes if not (strict and note in result.faults))
     if strict and result.faults:
         raise InputError("; and ".join(result.faults))
@@ -118,7 +133,7 @@ def checked_device(device: str | torch.device) -> torch.device:
 
 
 def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The antenna gains and DC offsets of an ``earlier`` result, as attributes of ``capture``, and notes."""
+    """The antenna gains, DC offsets and site of an ``earlier`` result, and notes."""
     source = "receiver" if isinstance(earlier, Estimate) else f"receiver {earlier}"
     result = earlier if isinstance(earlier, Estimate) else load_estimate(earlier)
     if result.channels.shape[1] != capture.antennas:
@@ -126,15 +141,15 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[
             f"{source} is for {result.channels.shape[1]} antennas, and the capture has {capture.antennas}: "
             "give a result from the same receiver"
         )
-    found = {name: value for name in ("antenna_gains", "dc_offset") if (value := getattr(result, name)) is not None}
-    if both := [name for name in found if getattr(capture, name) is not None]:
+    found = {name: value for name in _OF_RECEIVER if (value := getattr(result, name)) is not None}
+    if both := [name for name in found if getattr(capture, name, None) is not None]:
         raise InputError(f"{both[0]} is both in the capture and in {source}: leave one out, as with --map {both[0]}=")
     notes = () if found else (f"{source} holds no antenna gains or DC offsets to reuse",)
     return {name: value.to(capture.R) for name, value in found.items()}, notes
 
 
 def _adapted(
-    capture: Capture,
+    standard: Standard,
     estimator: Estimator,
     kinds: Collection[str],
     guessed: frozenset[str],
@@ -142,12 +157,13 @@ def _adapted(
     progress: Callable[[int], object] | None,
 ) -> Estimate:
     """The estimator's result with ``kinds`` of impairment corrected, and its fit. Notes are left to the caller."""
+    capture = standard.capture
 
     def run(frames: Capture) -> Estimate:
         _check_result(result := estimator(frames), frames, estimator.title)
         return result
 
-    findings, verdict = Findings(capture), Verdict(capture, estimator.title, guessed)
+    findings, verdict = Findings(capture, standard.order), Verdict(capture, estimator.title, guessed)
     workers = estimator.workers(capture)
     notes: list[str] = []
     for frames, found in searched_blocks(capture, run, kinds, guessed, progress is not None, workers):

@@ -24,6 +24,7 @@ MOVED = {
     "estimators.unfolded.coupling": ("operations.smoothing",),
     "estimators.unfolded.denoiser": ("estimators.priors.learned", "operations.denoising", "operations.denoiser"),
     "estimators.unfolded.direct_wave": ("estimators.priors.direct_wave",),
+    "estimators.unfolded.flat": ("estimators.unfolded.guarded",),
     "estimators.unfolded.linear": ("operations.linear",),
     "estimators.unfolded.residual": ("estimators.steps.message_passing", "operations.damping"),
     "estimators.unfolded.shared": ("estimators.priors.wideband",),

@@ -3,6 +3,7 @@
 import io
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -14,6 +15,7 @@ from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.io.atomic import write_whole
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.geometry import Geometry, directions
 from unfolded_mm.system.planes import abs2
 
 KINDS = (".png", ".pdf", ".svg")
@@ -54,7 +56,7 @@ def plot_estimate(
     gains = result.antenna_gains if capture is None or capture.antenna_gains is None else capture.antenna_gains
     if gains is not None:  # their phases would scramble the angles
         channels = (channels.movedim(0, -1) * gains.sgn().conj().to(channels)).movedim(-1, 0)
-    _spectra(axes["spectra"], channels, active, array)
+    _spectra(axes["spectra"], channels, active, array, None if capture is None else capture.geometry)
     _receiver(axes, result, frame)
     fit = "" if result.fit is None else f", fit {float(result.fit[frame]):.2f}"
     verdict = "; the result does not fit the data" if result.faults else "" if found else "; no receiver corrections"
@@ -84,26 +86,36 @@ def _evidence(axes: Axes, llr: Tensor, active: Tensor, truth: Tensor | None) -> 
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8, columnspacing=0.8)
 
 
-def _spectra(axes: Axes, channels: Tensor, active: Tensor, array: tuple[int, int]) -> None:
+def _spectra(axes: Axes, channels: Tensor, active: Tensor, array: tuple[int, int], geometry: Geometry | None) -> None:
     """With OFDM the mean over subcarriers, and for a planar array the sum over its vertical angles."""
     devices = active.nonzero()[:, 0].tolist()
-    axes.set(
-        xlabel="sine of the angle" if min(array) == 1 else "direction cosine along a row", ylabel="detected device"
-    )
+    label = "sine of the angle" if min(array) == 1 else "direction cosine along a row"
+    axes.set(xlabel=label if geometry is None else "azimuth from x towards y (degrees)", ylabel="detected device")
     if not devices:
         axes.text(0.5, 0.5, "no device detected", ha="center", transform=axes.transAxes)
         return
-    grid = FourierGrid(array, 2)
-    power = abs2(grid.analyse(torch.atleast_3d(channels)[:, devices].movedim(0, -1))).mean(1)
-    power = torch.fft.fftshift(power.unflatten(1, (-1, grid.shape[-1])).sum(1), dim=1)
+    rows, reach = torch.atleast_3d(channels)[:, devices].movedim(0, -1), 1 if geometry is None else 180
+    if geometry is None:
+        grid = FourierGrid(array, 2)
+        power = torch.fft.fftshift(abs2(grid.analyse(rows)).mean(1).unflatten(1, (-1, grid.shape[-1])).sum(1), dim=1)
+    else:
+        power = _by_azimuth(rows, geometry)
     decibels = 10 * (power / power.max().clamp_min(1e-30)).clamp_min(1e-12).log10()
-    extent = (-1, 1, len(devices) - 0.5, -0.5)
+    extent = (-reach, reach, len(devices) - 0.5, -0.5)
     image = axes.imshow(
         decibels.numpy(), vmin=-_RANGE_DB, vmax=0, aspect="auto", extent=extent, interpolation="nearest"
     )
     every = -(-len(devices) // _MOST_LABELS)
     axes.set_yticks(range(0, len(devices), every), map(str, devices[::every]), fontsize=6)
     axes.figure.colorbar(image, ax=axes, label="power (dB)")
+
+
+def _by_azimuth(rows: Tensor, geometry: Geometry) -> Tensor:
+    """The power of ``rows`` [K, P, M] at each degree and its strongest elevation, over all panels and polarisations."""
+    towards = directions(np.radians(np.arange(-179.5, 180))[:, None], np.linspace(-0.6, 0.6, 13))
+    steering, rows = torch.from_numpy(geometry.steering(towards)).to(rows), rows[:, :: -(-rows.shape[1] // 8)]
+    beams = (torch.einsum("kpm,aem->kpae", rows[..., ports], steering[..., ports].conj()) for ports in geometry.groups)
+    return torch.stack([abs2(beam).mean(1) for beam in beams]).sum(0).amax(2)
 
 
 def _receiver(axes: dict[str, Axes], result: Estimate, frame: int) -> None:

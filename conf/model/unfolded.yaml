@@ -10,6 +10,7 @@ exact_likelihood: false
 message_passing: false
 denoiser: 0
 direct_wave: null  # as init_from has it, and otherwise false
+general: null  # likewise
 # Groups: epsilon, a, b, threshold, step, momentum, variance.
 tied: []
 frozen: []

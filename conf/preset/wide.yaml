@@ -2,6 +2,7 @@
 # The second stage of the shipped weights: give init_from, the result of preset=unfolded_plus.
 model:
   direct_wave: ${model.message_passing}
+  general: ${model.message_passing}
 ranges:
   antennas: [16, 512]
   devices: [50, 5000]

@@ -13,9 +13,9 @@ from unfolded_mm.io.weights import load_weights, save_weights
 from unfolded_mm.simulation.near_field import spherical_waves
 
 
-def stack(direct_wave):
+def stack(direct_wave, **switches):
     network = um.build_estimator("unfolded_plus").network
-    network.architecture = replace(network.architecture, direct_wave=direct_wave)
+    network.architecture = replace(network.architecture, direct_wave=direct_wave, **switches)
     return network.requires_grad_(False)
 
 
@@ -49,9 +49,9 @@ def test_a_far_frame_is_left_as_it_is_even_beside_a_near_one():
     assert distance(stack(True)(both).channels[0], stack(False)(both).channels[0]) > 1e-2
 
 
-@pytest.mark.parametrize(("direct_wave", "version"), [(False, 1), (True, 2)])
-def test_only_a_file_with_the_switch_is_version_2(direct_wave, version):
-    save_weights("model.safetensors", stack(direct_wave), {}, {})
+@pytest.mark.parametrize(("direct_wave", "general", "version"), [(False, False, 1), (True, False, 2), (True, True, 3)])
+def test_a_file_has_the_oldest_version_that_holds_its_switches(direct_wave, general, version):
+    save_weights("model.safetensors", stack(direct_wave, general=general), {}, {})
     with safetensors.safe_open("model.safetensors", "pt") as file:
         header = json.loads(file.metadata()["unfolded_mm"])
     assert header["format_version"] == version

@@ -105,14 +105,13 @@ def test_a_frame_with_overlooked_devices_is_redone():
     assert result.redone and result.nmse_db < -15  # left as they were, those frames give -8 dB
 
 
-@pytest.mark.parametrize(("channel", "handed_over"), [("rayleigh", True), ("urban_micro", False)])
-def test_unlike_antennas_with_no_angular_structure_go_to_hygamp(channel, handed_over):
+@pytest.mark.parametrize("channel", ["rayleigh", "urban_micro"])
+def test_unlike_antennas_need_no_second_estimator(channel):
     capture = small(3, antennas=48, channel=channel, gain_error_db=6)
     powers = capture.H.abs().square().sum((0, 2))
     capture = capture.updated(antenna_gains=(powers / powers.mean()).sqrt().to(capture.R))
-    plus, hygamp = (um.estimate(capture, name, adapt="off") for name in ("unfolded_plus", "hygamp"))
-    assert any("redone with hygamp" in note for note in plus.notes) == handed_over
-    assert (distance(plus.channels, hygamp.channels) < 1e-3) == handed_over
+    plus, hygamp = (um.score(um.estimate(capture, name), capture) for name in ("unfolded_plus", "hygamp"))
+    assert not plus.redone and plus.nmse_db < hygamp.nmse_db + 0.3
 
 
 def test_an_understated_noise_var_is_not_taken_for_a_failure():

@@ -228,6 +228,6 @@ def test_presets_describe_the_shipped_models(name, preset):
     first, second = (config(f"preset={each}") for each in (name, preset))
     network, ranges = load_weights(shipped_weights(name))
     assert second["model"] == asdict(network.architecture) | {"tied": [], "frozen": []}
-    assert first["model"] == second["model"] | {"direct_wave": None}
+    assert first["model"] == second["model"] | {"direct_wave": None, "general": None}
     assert {key: list(span) for key, span in ranges.items()} == {key: second["ranges"][key] for key in ranges}
     assert training_record(shipped_weights(name))["steps"] == second["trainer"]["max_steps"]

@@ -1,7 +1,7 @@
 """The antennas' amplitudes, from the power at each ADC's input.
 
-Channels show only how amplitudes differ between neighbours, and a coarse ADC flattens even that. How often each of its cells
-is hit shows the whole of it, though with an error that falls only as the root of the number of channels.
+Channels show only how amplitudes differ between neighbours, and a coarse ADC flattens even that. How often each of
+its cells is hit shows the whole of it, though with an error that falls only as the root of the number of channels.
 """
 
 import torch
@@ -21,7 +21,7 @@ _FEWEST_CHANNELS = 8
 
 
 def with_amplitudes(gains: Tensor, stated: Tensor, evidence: Evidence) -> Tensor | None:
-    """``gains`` with the amplitudes that the ADCs show, or None if they show no others. ``evidence`` is with ``stated``."""
+    """``gains`` with the amplitudes that the ADCs show, or None if they agree. ``evidence`` is with ``stated``."""
     problem, alive = evidence.problem, (gains != 0) & (stated != 0)
     if problem.cells is not None and problem.cells.sign_power is not None:  # signs say nothing of power
         return None

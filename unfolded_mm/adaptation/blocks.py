@@ -3,31 +3,37 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 
+from unfolded_mm.adaptation import site
 from unfolded_mm.adaptation.corrections import Corrections
+from unfolded_mm.adaptation.evidence import Evidence
 from unfolded_mm.adaptation.search import Found, search
+from unfolded_mm.checking.residual import Residual
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators import threads
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.system.capture import Capture
 
-KINDS = ("gains", "dc", "frequency", "power", "interference")
+KINDS = ("gains", "dc", "frequency", "power", "interference", "site")
 NARROWBAND_ONLY = frozenset({"power", "interference"})
 # A block has enough frames for about this many channels, within bounds on its frames and on its entries.
 _CHANNELS, _FRAMES, _MOST_ENTRIES = 256, (16, 128), 2**24
+_TRIED_CHANNELS = 64
 
 
-def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False) -> frozenset[str]:
-    """The impairments that ``adapt`` names. YAML reads a bare ``off`` as false."""
+def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False, takes_site: bool = True) -> frozenset[str]:
+    """What ``adapt`` names, for an estimator that may take a site. YAML reads a bare ``off`` as false."""
     if adapt in ("auto", "off") or isinstance(adapt, bool):
-        return frozenset(KINDS if adapt in ("auto", True) else ())
+        return frozenset(KINDS if adapt in ("auto", True) else ()) - (set() if takes_site else {"site"})
     names = [name.strip() for name in adapt.split(",")] if isinstance(adapt, str) else adapt
     if not isinstance(names, Collection) or not all(name in KINDS for name in names):
         raise InputError(f"adapt is {adapt!r}: give auto, off, or some of {','.join(KINDS)}")
     if ofdm and (refused := NARROWBAND_ONLY.intersection(names)):
         raise InputError(
-            f"adapt={min(refused)} takes narrowband captures alone: for OFDM choose among gains,dc,frequency"
+            f"adapt={min(refused)} takes narrowband captures alone: for OFDM choose among gains,dc,frequency,site"
         )
+    if "site" in names and not takes_site:
+        raise InputError("adapt=site needs unfolded_plus, with weights that have model.general=true: leave it out")
     return frozenset(names)
 
 
@@ -46,7 +52,7 @@ def searched_blocks(
         split: whether to make blocks even with nothing to look for.
         workers: how many blocks are searched at once.
     """
-    stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset}
+    stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset, "site": capture.site}
     kinds = {kind for kind in kinds if stated.get(kind) is None}
     if capture.band is not None:
         kinds -= NARROWBAND_ONLY
@@ -69,6 +75,13 @@ def searched_blocks(
         while wave:
             yield slice(done, None, count), wave.pop(0)
             done += 1
+
+
+def suits_site(capture: Capture, run: Callable[[Capture], Estimate]) -> bool:
+    """Whether the site that ``capture`` states suits a sample of its frames."""
+    frames = math.ceil(_TRIED_CHANNELS / (capture.activity_ratio * capture.devices))
+    sample = capture.select(slice(None, None, _blocks(capture))).select(slice(frames))
+    return site.fits(Evidence.of(Residual(sample, run(sample)), capture.devices))
 
 
 def _blocks(capture: Capture) -> int:

@@ -1,5 +1,6 @@
 """What has been found, and the capture that states it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,6 +10,7 @@ from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.cfo import phasors
 from unfolded_mm.system.rays import Rays
+from unfolded_mm.system.site import Site
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,8 @@ class Corrections:
         frequency: [F, N], in cycles per symbol.
         power: [F, N], each device's over its stated gain.
         interference: [F, J, T], each interferer's symbols times the root of its gain. Spare rows are zero.
+        site: the covariance that was learned, and the ``risk`` that it had then.
+        shared_angles: whether, with no site, crowded devices were found to share their angles.
     """
 
     gains: Tensor | None = None
@@ -27,13 +31,20 @@ class Corrections:
     frequency: Tensor | None = None
     power: Tensor | None = None
     interference: Tensor | None = None
+    site: Site | None = None
+    risk: float = math.inf
+    shared_angles: bool = False
 
     def __bool__(self) -> bool:
-        return any(value is not None for value in vars(self).values())
+        return self.site is not None or self.shared_angles or bool(self.impairments)
+
+    @property
+    def impairments(self) -> set[str]:
+        return {name for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     def of_receiver(self) -> "Corrections":
         """Those that hold for other frames too."""
-        return Corrections(self.gains, self.dc)
+        return Corrections(self.gains, self.dc, site=self.site, shared_angles=self.shared_angles)
 
     def select(self, frames: slice) -> "Corrections":
         own = {name: getattr(self, name) for name in ("frequency", "power", "interference")}
@@ -53,6 +64,10 @@ class Corrections:
         """``capture`` with these stated. Interferers follow its own devices, as more of them."""
         if self.gains is not None:
             capture = capture.updated(antenna_gains=self.gains)
+        if self.shared_angles:
+            capture = capture.updated(shared_angles=True)
+        if self.site is not None:
+            capture = capture.updated(site=self.site)
         if self.dc is not None:
             capture = capture.updated(dc_offset=self.dc)
         if self.frequency is not None:

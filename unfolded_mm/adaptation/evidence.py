@@ -44,6 +44,8 @@ class Evidence:
         interference: the interferers' estimated signal, [F, T, M], if there are any.
         residual: [F, T, M], by the exact likelihood, so that the ADC's distortion leaves no pattern in it. It is
             scaled up by what the fit has absorbed.
+        kept: the inverse of that factor, [F, 1, 1].
+        prediction: the planes of the estimate's signal.
         weights: [F, 1, M or 1], by which each antenna's part of the residual has been multiplied.
     """
 
@@ -56,6 +58,8 @@ class Evidence:
     interference: Tensor | None
     residual: Tensor
     weights: Tensor
+    kept: Tensor | float = 1.0
+    prediction: Tensor | float = 0.0
 
     @classmethod
     def of(cls, left: Residual, devices: int, exact: bool = True) -> "Evidence":
@@ -82,7 +86,19 @@ class Evidence:
         load = detected.sum(1) * problem.pilots.modes / pilots.shape[1]
         kept = 1 - (_USED * load).clamp_max(_MOST_USED).to(residual)
         residual = to_complex(residual / kept[:, None, None, None])
-        return cls(problem, active, order, detected, pilots, rows, interference, residual, weights[:, 0])
+        return cls(
+            problem,
+            active,
+            order,
+            detected,
+            pilots,
+            rows,
+            interference,
+            residual,
+            weights[:, 0],
+            kept.real[:, None, None],
+            planes,
+        )
 
     @classmethod
     def at_first_sight(cls, problem: Problem) -> "Evidence":

@@ -15,10 +15,10 @@ _ARRAYS = ("channels", "active", "llr", "redone")
 
 
 class Findings:
-    """Gathers the blocks of ``capture`` into one result."""
+    """Gathers the blocks of ``capture`` into one result. ``numbers`` are its antennas', if they were moved."""
 
-    def __init__(self, capture: Capture) -> None:
-        self._capture = capture
+    def __init__(self, capture: Capture, numbers: Tensor | None = None) -> None:
+        self._capture, self._numbers = capture, numbers
         self._arrays: dict[str, Tensor] = {}
         self._receiver: dict[str, Tensor] = {}
         self._decibels: list[Tensor] = []
@@ -34,6 +34,7 @@ class Findings:
             if values is not None:
                 self._store(name, frames, values)
         receiver = {"antenna_gains": corrections.gains, "dc_offset": corrections.dc}
+        receiver["site_covariance"] = None if corrections.site is None else corrections.site.covariance
         self._receiver = {name: value for name, value in receiver.items() if value is not None}
         if corrections.power is not None:
             self._decibels.append(10 * corrections.power[result.active].log10())
@@ -47,7 +48,12 @@ class Findings:
     def result(self) -> Estimate:
         """With a note for each finding."""
         result = Estimate(**self._arrays, **self._receiver)  # type: ignore[arg-type]
-        return replace(result, notes=tuple(f"found and corrected {what}" for what in self._in_words(result)))
+        notes = [f"found and corrected {what}" for what in self._in_words(result)]
+        if result.site_covariance is not None:
+            powers = torch.linalg.eigvalsh(result.site_covariance).flip(0).cumsum(0)
+            count = int((powers < 0.9 * powers[-1]).sum()) + 1
+            notes.append(f"learned the site: {count} of its {len(powers)} directions hold 90% of the channels' power")
+        return replace(result, notes=tuple(notes))
 
     def _store(self, name: str, frames: slice, values: Tensor) -> None:
         if len(values) == self._capture.frames:
@@ -63,7 +69,7 @@ class Findings:
     def _in_words(self, result: Estimate) -> list[str]:
         capture, found = self._capture, []
         if result.antenna_gains is not None:
-            found.append(gains.described(result.antenna_gains, capture.array))
+            found.append(gains.described(result.antenna_gains, capture.array, self._numbers))
         if result.dc_offset is not None:
             level = 10 * float((abs2(result.dc_offset).mean() / capture.input_power.mean()).log10())
             found.append(f"DC offsets at {level:.0f} dB of the input power")

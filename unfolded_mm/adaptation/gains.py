@@ -10,9 +10,12 @@ from unfolded_mm.adaptation.amplitudes import with_amplitudes
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import MOST_ROWS, Evidence, Step
 from unfolded_mm.adaptation.gain_tests import irregular, leading, parallel, scrambled
+from unfolded_mm.adaptation.risk import SAMPLE
+from unfolded_mm.adaptation.stated_array import Covariances
 from unfolded_mm.adaptation.subarrays import Windows, window_index
 from unfolded_mm.operations.grid import FourierGrid
-from unfolded_mm.system.planes import abs2, to_complex
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.planes import abs2, to_complex, unit_rows
 
 # Newton steps in a round, and in the first. Fewer than _FEW channels are cheap, and get three times as many.
 _STEPS, _FIRST_STEPS, _FEW = 2, 3, 64
@@ -27,10 +30,17 @@ _WEAK, _DEAD = 0.5, 0.1
 _UNRELATED = 0.5
 # Phases are chained across gaps up to this wide, unless the rotations between neighbours have a mean above _ALIGNED.
 _BRIDGED, _ALIGNED = 4, 0.7
+# On a stated array, phases that are this many squared standard errors off are worth a fit.
+_DEPARTS = 2.5
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
-    return irregular(evidence) or scrambled(evidence)
+    capture = evidence.problem.capture
+    if capture.on_lattice:
+        return irregular(evidence) or scrambled(evidence)
+    rows = evidence.unshrunk[evidence.uncrowded][:SAMPLE]
+    model = _model(unit_rows(rows) * capture.antennas**0.5, capture) if len(rows) > 1 else None
+    return isinstance(model, Covariances) and model.departure() > _DEPARTS
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:
@@ -70,15 +80,17 @@ def _channels(evidence: Evidence, best: Tensor) -> tuple[Tensor, Tensor]:
 
 def _from_channels(rows: Tensor, matched: Tensor, evidence: Evidence, before: Tensor | None) -> Tensor | None:
     """Better gains than those ``before``, or None if the fit finds none."""
-    array, effort = evidence.problem.capture.array, 3 if len(rows) < _FEW else 1
+    capture, effort = evidence.problem.capture, 3 if len(rows) < _FEW else 1
     if before is None:
-        gains = _fitted(rows, matched, _start(matched, array), array, effort * _FIRST_STEPS)
+        gains = _fitted(rows, matched, _start(matched, capture), capture, effort * _FIRST_STEPS)
     else:
-        gains = _fitted(rows, matched, before, array, effort * _STEPS)
+        gains = _fitted(rows, matched, before, capture, effort * _STEPS)
     if not gains.isfinite().all():
         return None
     if (scaled := with_amplitudes(gains, torch.ones_like(gains) if before is None else before, evidence)) is not None:
         return scaled
+    if not capture.on_lattice:
+        return gains
     strong = abs2(gains) > _WEAK**2 * abs2(gains).median()
     if (gains[strong].angle().abs() > 1).float().mean() > 0.25:
         return gains
@@ -88,10 +100,11 @@ def _from_channels(rows: Tensor, matched: Tensor, evidence: Evidence, before: Te
         others = before is not None and irregular(evidence, strong)
         return gains if others or scrambled(evidence) else torch.where(strong, 1, gains)
     # Scatterers that all devices share leave a ripple over the array too.
-    return gains if before is not None or _clears_angles(rows, gains, array) else None
+    return gains if before is not None or _clears_angles(rows, gains, capture.array) else None
 
 
-def described(gains: Tensor, array: tuple[int, int]) -> str:
+def described(gains: Tensor, array: tuple[int, int], numbers: Tensor | None = None) -> str:
+    """In words, with each antenna under its own one of the ``numbers``."""
     alive = gains != 0
     # A phase that grows evenly along the array only rotates it, so it is no error.
     grid = FourierGrid(array, 16 if min(array) == 1 else 8)
@@ -99,7 +112,7 @@ def described(gains: Tensor, array: tuple[int, int]) -> str:
     plane = grid.synthesise(spectrum * (spectrum.abs() == spectrum.abs().max()))
     phase = math.degrees(float((gains * plane.conj()).angle()[alive].square().mean().sqrt()))
     amplitude = float((20 * gains[alive].abs().log10()).std(correction=0))
-    dead = " ".join(map(str, (~alive).nonzero()[:, 0].tolist()))
+    dead = " ".join(map(str, ((~alive).nonzero()[:, 0] if numbers is None else numbers[~alive].sort().values).tolist()))
     if dead and (gains[alive] == 1).all():
         return f"dead antennas ({dead})"
     errors = f"{amplitude:.1f} dB rms and " + ("random phases" if phase > 70 else f"{phase:.0f} degrees rms")
@@ -115,14 +128,20 @@ def _clears_angles(rows: Tensor, gains: Tensor, array: tuple[int, int]) -> bool:
     return bool(plain - divided - abs2(gains).log().mean() > 1.5 / len(rows))
 
 
-def _start(rows: Tensor, array: tuple[int, int]) -> Tensor:
+def _model(rows: Tensor, capture: Capture) -> Windows | Covariances:
+    if capture.geometry is not None and not capture.on_lattice:
+        return Covariances(rows, capture.geometry)
+    return Windows(rows, window_index(capture.array, rows.device))
+
+
+def _start(rows: Tensor, capture: Capture) -> Tensor:
     """Amplitudes from the antennas' powers, and zero for an antenna that does not follow its neighbours.
 
     At 1 bit, that is all that shows a dead one.
     """
-    phases = _chained_phases(rows.unflatten(1, array))
+    phases = _chained_phases(rows.unflatten(1, capture.array)) if capture.on_lattice else torch.ones_like(rows[0])
     rows = rows * phases.conj()
-    predicted, precision = Windows(rows, window_index(array, rows.device)).predicted()
+    predicted, precision = _model(rows, capture).predicted()
     agreement = torch.linalg.vecdot(predicted * precision, rows, dim=0).abs()
     agreement /= ((abs2(predicted) * precision).sum(0) * (abs2(rows) * precision).sum(0)).sqrt().clamp_min(1e-30)
     typical = agreement.median()
@@ -153,19 +172,18 @@ def _chained_phases(panel: Tensor) -> Tensor:
     return panel.new_tensor(phases)
 
 
-def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, array: tuple[int, int], steps: int) -> Tensor:
+def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, capture: Capture, steps: int) -> Tensor:
     """Newton steps on d^H A d - sum log |d|^2 for d = 1 / ``gains``, with A as ``Windows`` has it.
 
     Dividing by the gain of a weak antenna would only raise its noise. Its neighbours' prediction stands in for it,
     and its gain is the regression of ``matched`` on that.
     """
-    index = window_index(array, rows.device)
     weak = abs2(gains) <= _WEAK**2 * abs2(gains).median()
     filled = torch.where(weak, 0, rows / gains)
     for count in range(steps):
         for _ in range((1 if count else 3) * bool(weak.any())):
-            filled = torch.where(weak, Windows(filled, index).predicted()[0], filled)
-        windows = Windows(filled, index)
+            filled = torch.where(weak, _model(filled, capture).predicted()[0], filled)
+        windows = _model(filled, capture)
         form = windows.form()
         slope = windows.count - form.sum(1)
         amplitude = torch.linalg.solve_ex(form + windows.count.diag(), slope).result.real
@@ -182,7 +200,7 @@ def _fitted(rows: Tensor, matched: Tensor, gains: Tensor, array: tuple[int, int]
 def _best_phases(form: Tensor, count: Tensor) -> Tensor:
     """The angles of the d with the least d^H A d, by a step of inverse iteration from d = 1.
 
-    A rotation of the phases leaves the noise's part of A as it is. The shift takes that out, or the step would be short.
+    Phases leave the noise's part of A as it is. The shift takes that out, or the step would be short.
     """
     for shift in _SHIFTS:
         root, failed = torch.linalg.cholesky_ex(form - shift * count.diag())

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.operations.grid import FourierGrid
-from unfolded_mm.system.planes import abs2, energies, unit_rows
+from unfolded_mm.system.planes import abs2, energies, marked_first, unit_rows
 
 # An interferer's squared singular value is this many times the largest that noise gives.
 _STANDS_OUT = 2.0
@@ -16,6 +16,8 @@ _STANDS_OUT = 2.0
 _OWN = 0.7
 # Nor do those count that have this share of their power in one symbol, which has clipped.
 _ONE_SYMBOL = 0.35
+# Likewise with this share at one antenna, which has failed.
+_ONE_ANTENNA = 0.6
 # No more than this share of the symbols or antennas is given up to interferers, and the detected devices have to
 # leave this share of the symbols free, or an interferer cannot be told from them.
 _MOST, _FREE = 0.125, 0.25
@@ -87,9 +89,9 @@ def _channels(evidence: Evidence, signal: Tensor) -> Tensor:
     unit = unit_rows(evidence.at_the_adc(evidence.rows))
     count = evidence.detected.sum(1, keepdim=True)
     kept &= abs2(unit @ unit.mH).sum((1, 2))[:, None] - count < _PARALLEL * (count * (count - 1)).clamp_min(1)
-    order = kept.argsort(dim=1, descending=True, stable=True)[:, : max(int(kept.sum(1).max()), 1)]
-    rows = vectors.mH @ signal * (kept * values[:, :most].clamp_min(1e-30).rsqrt())[..., None]
-    return rows.take_along_dim(order[..., None], 1)
+    rows = vectors.mH @ signal * values[:, :most, None].clamp_min(1e-30).rsqrt()
+    order, _ = marked_first(kept := kept & (abs2(rows).amax(2) < _ONE_ANTENNA))
+    return (rows * kept[..., None]).take_along_dim(order[..., None], 1)
 
 
 def _outside(evidence: Evidence, symbols: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from unfolded_mm.adaptation import dc, frequency, gains, interference, power
+from unfolded_mm.adaptation import dc, frequency, gains, interference, power, site
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.adaptation.gain_tests import scrambled
+from unfolded_mm.adaptation.risk import Rows
 from unfolded_mm.checking.residual import Residual
 from unfolded_mm.estimators.base import Estimate, patched
 from unfolded_mm.estimators.problem import Problem
@@ -21,6 +22,9 @@ _MOST_ROUNDS, _GLANCE = 7, 4
 _BY_DEVICE = frozenset({"frequency", "power"})
 # Changes are in units of the noise. One below _SETTLED is not worth another run.
 _SETTLED, _MISLEADING = 0.015, 0.15
+# The most error that corrections may leave, over that without them. Channels that are alike, as on an array that is not
+# the stated one, have a pattern of their own, which gains can imitate in part.
+_MOST_ERROR, _MOST_ERROR_IF_ALIKE = 0.93, 0.7
 
 
 class Impairment(Protocol):
@@ -33,11 +37,12 @@ class Impairment(Protocol):
 
 # In the order of the search, each with those that pass for it while they are not yet corrected.
 IMPAIRMENTS: dict[str, tuple[Impairment, tuple[str, ...]]] = {
-    "dc": (dc, ()),
-    "frequency": (frequency, ()),
-    "interference": (interference, ("dc", "frequency")),
-    "gains": (gains, ("dc", "interference")),
-    "power": (power, ("dc", "frequency", "interference", "gains")),
+    "site": (site, ()),
+    "dc": (dc, ("site",)),
+    "frequency": (frequency, ("site",)),
+    "interference": (interference, ("site", "dc", "frequency")),
+    "gains": (gains, ("site", "dc", "interference")),
+    "power": (power, ("site", "dc", "frequency", "interference", "gains")),
 }
 
 
@@ -65,16 +70,21 @@ def search(
         corrected = corrections.applied(capture)
         return Found(corrections, corrected, run(corrected))
 
+    def random_phases(evidence: Evidence) -> bool:
+        return scrambled(evidence) and not ("site" in kinds and site.crowd(evidence))
+
     # Random phases show in the bare matched filters. A glance at a few frames can spare an estimator its slowest run.
-    phases = "gains" in kinds and corrections.gains is None and capture.band is None
-    glimpsed = phases and capture.frames > _GLANCE and scrambled(_first_sight(capture.select(slice(_GLANCE))))
+    phases = "gains" in kinds and corrections.gains is None and _has_angles(capture)
+    glimpsed = phases and capture.frames > _GLANCE and random_phases(_first_sight(capture.select(slice(_GLANCE))))
     if not (glimpsed or (kinds and (corrections or _anything_shows(found_with(corrections), kinds)))):
         return found_with(corrections)
+    given = corrections
     if phases:
         problem = Problem.of(capture) if glimpsed or corrections else found_with(corrections).residual.problem
-        if scrambled(evidence := Evidence.at_first_sight(problem)):
+        if random_phases(evidence := Evidence.at_first_sight(problem)):
             corrections = gains.refined(evidence, corrections).corrections
     found = found_with(corrections)
+    plain = found if corrections is given else None  # the last result with no new impairments
     for _ in range(_MOST_ROUNDS):
         corrections, changes = _round(found, capture.devices, kinds)
         if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
@@ -85,7 +95,50 @@ def search(
             found = Found(corrections, corrected, patched(found.result, moving, run(corrected.select(moving))))
         else:
             break
+        plain = found if found.corrections.impairments <= given.impairments else plain
+    without = plain or found_with(given)
+    if without is not found and not _pays(found, without, kinds):
+        found = without
+    return _with_site(found, capture, run) if "site" in kinds and found.corrections.site is None else found
+
+
+def _with_site(found: Found, capture: Capture, run: Callable[[Capture], Estimate]) -> Found:
+    """``found``, or a better result for its site. That is learned last, as gains and a site can pass for each other."""
+    for _ in range(_MOST_ROUNDS):
+        corrections, changes = _round(found, capture.devices, ("site",))
+        if not changes["site"].any():
+            break
+        found = Found(corrections, corrected := corrections.applied(capture), run(corrected))
     return found
+
+
+def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
+    """The one rule for keeping corrections: they must lower the error that the data show in the channels."""
+    if found.corrections.impairments - plain.corrections.impairments <= {"power"}:
+        return True  # which changes who is detected, and not how well
+    evidence = [Evidence.of(each.residual, plain.capture.devices) for each in (found, plain)]
+    after, before = map(Rows.of, evidence)
+    if after.crowded or before.crowded or min(len(after.values), len(before.values)) < 2:
+        return True
+    noise, gains = after.typical_noise / before.typical_noise, found.corrections.gains
+    if gains is None and (found.capture.site is None) == (plain.capture.site is None):
+        return noise < _MOST_ERROR  # under one prior, the error follows the noise
+    if gains is not None and "site" not in kinds and not gains.imag.any():
+        return True  # amplitudes that the ADCs have measured are then all that can be had of a site
+    risk = after.risk(found.capture.site) / before.risk(plain.capture.site)
+    if gains is None:
+        return noise * risk < _MOST_ERROR
+    # Gains rescale the noise that is measured, so a lower one proves nothing by itself.
+    return risk < _MOST_ERROR and noise * risk < (_MOST_ERROR_IF_ALIKE if site.alike(evidence[0]) else _MOST_ERROR)
+
+
+def _gains_first(evidence: Evidence, corrections: Corrections) -> bool:
+    """A site would take in errors of the gains, and lose the angles that correcting them brings back."""
+    return corrections.gains is not None or (not site.crowd(evidence) and gains.shows(evidence, corrections))
+
+
+def _has_angles(capture: Capture) -> bool:
+    return capture.band is None and capture.on_lattice and capture.site is None
 
 
 def _first_sight(capture: Capture) -> Evidence:
@@ -104,7 +157,11 @@ def _round(found: Found, devices: int, kinds: Collection[str]) -> tuple[Correcti
     for kind, (impairment, mimics) in IMPAIRMENTS.items():
         known = getattr(corrections, kind) is not None
         clear = all(changes[other].mean() < _MISLEADING for other in mimics)
-        if kind in kinds and (known or (clear and impairment.shows(evidence, corrections))):
+        if kind not in kinds or (kind == "gains" and found.capture.site is not None):
+            continue  # a site holds the antennas' gains
+        if kind == "site" and not known and "gains" in kinds and _gains_first(evidence, corrections):
+            continue
+        if known or (clear and impairment.shows(evidence, corrections)):
             corrections, evidence, change = impairment.refined(evidence, corrections)
             new = not known and getattr(corrections, kind) is not None
             changes[kind] = changes[kind] + change + 2 * _SETTLED * new

@@ -33,15 +33,18 @@ class Frames:
         capture = problem.capture
         samples, thermal = to_complex(problem.observation), problem.thermal.flatten()
         signal, noise_var, scale = problem.input_power.flatten() - thermal, problem.noise_var, None
+        gains = capture.g / noise_var[:, None]
         if problem.antennas is not None and problem.weights is not None and problem.precision is not None:
             # An antenna whose weight is capped brings less noise than the others.
             weights = problem.weights / problem.weights.mean(3, keepdim=True)
             noise, scale = (weights / problem.precision).mean((1, 2, 3)), weights[:, 0].sqrt()
-            noise_var, signal = noise_var * noise, signal / noise
+            heard = (weights * problem.antennas.profile).mean((1, 2, 3))  # a site's strong antennas count for less
+            noise_var, signal = noise_var * noise, signal * heard.to(noise) / noise
+            gains = gains * (heard / noise)[:, None]
             thermal = ((weights * problem.antennas.thermal).mean((1, 2, 3)) / noise_var).to(thermal)
             scale = scale / noise[:, None, None].sqrt()
             samples = samples * scale
-        return cls(capture, samples, capture.g / noise_var[:, None], thermal, signal + 1, scale)
+        return cls(capture, samples, gains, thermal, signal + 1, scale)
 
     def less(self, prediction: Tensor) -> Tensor:
         """What the planes of a ``prediction``, in the problem's units, leave of the samples."""

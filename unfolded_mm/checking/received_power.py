@@ -53,11 +53,13 @@ class Level:
 
         # A coarse ADC that one device dominates suppresses the others.
         squeeze = np.array([15 * fit.dominance * (1 - fit.thermal) / max(fit.total, 1) for fit in fits])
+        # One of constant amplitude fills the outer cells, as a stronger Gaussian input would.
+        swell = np.array([3 * fit.dominance * (1 - fit.thermal) for fit in fits])
         # If much of the signal is left, only the strongest devices were found.
         choice = np.array([8 * max(fit.noise - 1, 0) / max(fit.total, 1) for fit in fits])
         variance = _variance(ratio - ratio.mean())
         censored = _censored(_db(clear[used] / predicted[used]), min(1.8 * math.sqrt(variance), _MOST_SPREAD_DB))
-        raised = np.mean(np.maximum(4 / margin[used].clip(0.5) ** 2, censored) + choice[frame])
+        raised = np.mean(np.maximum(4 / margin[used].clip(0.5) ** 2, censored) + choice[frame] + swell[frame])
         return cls(
             float(np.median(ratio)),
             float(ratio.max() + _db(np.mean(10 ** ((ratio - ratio.max()) / 10)))),

@@ -58,9 +58,11 @@ def _parser() -> argparse.ArgumentParser:
         "--adapt",
         metavar="WHAT",
         help="the impairments to look for and correct: auto (all; the default, but for mm_paper), off, or some of "
-        "gains,dc,frequency,power,interference",
+        "gains,dc,frequency,power,interference,site",
     )
-    add("--receiver", metavar="EARLIER_OUT", help="an earlier result, whose antenna gains and DC offsets are used")
+    add(
+        "--receiver", metavar="EARLIER_OUT", help="an earlier result, whose antenna gains, DC offsets and site are used"
+    )
     add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture of the evidence, the angles and the receiver")
     add("--plot-frame", type=int, metavar="FRAME", help="the frame to draw (default: 0)")
     add("--strict", action="store_true", help="exit with code 3 if the result does not fit the data")

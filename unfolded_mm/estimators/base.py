@@ -11,11 +11,13 @@ from torch import Tensor, nn
 
 from unfolded_mm.errors import EstimationWarning, InputError
 from unfolded_mm.estimators import threads
+from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.operations import kernels
 from unfolded_mm.system.band import Band
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.modes import modes_of
 from unfolded_mm.system.operator import Pilots
+from unfolded_mm.system.site import Site
 from unfolded_mm.system.wideband import WidebandPilots
 
 # Frames are taken this many complex entries of H and R at a time: enough to hide the cost of calling torch,
@@ -42,6 +44,7 @@ class Estimate:
         faults: those of ``notes`` that report a bad fit.
         antenna_gains, dc_offset: complex [M], where they were estimated from the data.
         frequency_offset: [F, N] in cycles per pilot symbol, likewise.
+        site_covariance: E[h h^H] of the site's channels, complex [M, M], where that was learned from the data.
     """
 
     channels: Tensor
@@ -54,6 +57,7 @@ class Estimate:
     antenna_gains: Tensor | None = None
     dc_offset: Tensor | None = None
     frequency_offset: Tensor | None = None
+    site_covariance: Tensor | None = None
 
     def select(self, frames: slice | Tensor) -> "Estimate":
         """The channels, flags and log ratios of some frames."""
@@ -69,6 +73,8 @@ class Estimator(nn.Module):
         name: what messages call it, if not by its class.
         adapts: whether ``estimate`` looks for impairments unless it is told otherwise.
         single: whether ``estimate`` may run it in single precision. Some are there to be checked against formulas.
+        site: what it has learned of a site. It takes that as given unless ``estimate`` finds that it does not fit.
+        takes_site: whether it can use a site at all.
         fused: whether its operations may use their compiled kernels, which change the result by rounding alone.
     """
 
@@ -78,6 +84,8 @@ class Estimator(nn.Module):
     adapts: ClassVar[bool] = True
     single: ClassVar[bool] = True
     fused: bool = False
+    site: Site | None = None
+    takes_site: bool = False
 
     def __init__(self) -> None:
         # Spelt out, so that an estimator with no settings has a signature that says so.
@@ -113,11 +121,19 @@ class Estimator(nn.Module):
     def forward(self, capture: Capture) -> Estimate:
         self.check_waveform(capture)
         with self.running(capture.R.device):
-            estimate = self._in_chunks(capture)
+            standard = self.standard(capture)
+            estimate = standard.restored(self._in_chunks(standard.capture))
         if capture.excerpt:
             return estimate
         warn_of(notes := (*estimate.notes, *self.remarks(capture, estimate)))
         return replace(estimate, notes=notes)
+
+    def standard(self, capture: Capture) -> Standard:
+        """``capture`` in standard form, with this estimator's site. A caller's excerpt is so already."""
+        if capture.excerpt:
+            return Standard(capture)
+        own = self.takes_site and self.site is not None and self.site.antennas == capture.antennas
+        return Standard.of(capture.updated(site=self.site) if own and capture.site is None else capture)
 
     def workers(self, capture: Capture) -> int:
         """How many threads the frames of ``capture`` are best shared out among."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from unfolded_mm.errors import check_choice, check_number
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.estimators.stack import MMStack
+from unfolded_mm.estimators.stack import AS_A_LINE, MMStack
 from unfolded_mm.operations.grid import check_grid, make_grid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
@@ -42,10 +42,11 @@ class ClassicMM(MMStack):
         return Problem.of(capture, pilots, grid, centroids=self.centroids)
 
     def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
+        notes = () if capture.on_lattice else (f"{self.title} {AS_A_LINE}",)
         alike = capture.antennas_alike and estimate.antenna_gains is None and estimate.dc_offset is None
         if alike or self.covariance != "full":
-            return ()
-        return ("covariance=full needs antennas that are alike, so the diagonal form is used",)
+            return notes
+        return *notes, "covariance=full needs antennas that are alike, so the diagonal form is used"
 
     def stop(self, x: Tensor, update: Tensor, stopped: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The stopping rule. Frames that have ``stopped`` [F] keep ``x``; returns the new x and who has stopped now."""

@@ -128,6 +128,11 @@ class Problem:
         weights = self.precision / (1 + self.precision * variance)
         return weights / weights.mean(-1, keepdim=True)
 
+    def first_observation(self) -> Tensor:
+        """The slots, with each antenna counted as it should be before anything is known of the signal."""
+        trust = self.trust(self.input_power - self.thermal)
+        return self.pilots.slots.from_samples(self.observation if trust is None else self.observation * trust)
+
     @cached_property
     def cells(self) -> Cells | None:
         """What the exact likelihood needs, or None if it is the linear model with equal noise."""
@@ -139,13 +144,17 @@ class Problem:
             return None
         return shared_cells(self.capture, self.noise_var, self.thermal, self.input_power, peak)
 
-    def relinearised(self, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def relinearised(
+        self, prediction: Tensor, variance: Tensor, profile: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """``Cells.linearise`` for a ``prediction`` of the slots with ``variance`` [F, 1, slots or 1, 1]."""
         assert self.cells is not None
         slots, pooled = self.pilots.slots, None
         if slots.crest is not None:
             variance, pooled = variance.expand(-1, -1, prediction.shape[2], -1), slots.pooled
-        observation, noise = self.cells.linearise(slots.to_samples(prediction), slots.sample_variance(variance), pooled)
+        observation, noise = self.cells.linearise(
+            slots.to_samples(prediction), slots.sample_variance(variance), pooled, profile
+        )
         observation = observation if self.nudge is None else observation + self.nudge
         return slots.from_samples(observation), slots.slot_variance(noise)
 

@@ -11,6 +11,8 @@ from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
 
+AS_A_LINE = "takes this array as a line, in the order of its antennas: unfolded_plus and angular_gamp use the positions"
+
 
 class Stack(Estimator):
     """An estimator with a state after each layer or iteration."""
@@ -32,13 +34,14 @@ class Stack(Estimator):
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
         self.check_waveform(capture)
+        capture = (standard := self.standard(capture)).capture
         iterates = self.iterates(self.problem(capture, pilots_of(capture)))
         while True:
             with self.running(capture.R.device):  # which must not reach the caller, between the layers
                 iterate = next(iterates, None)
             if iterate is None:
                 return
-            yield iterate.estimate()
+            yield standard.restored(iterate.estimate())
 
 
 class MMStack(Stack):

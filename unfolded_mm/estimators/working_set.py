@@ -1,5 +1,6 @@
 """The devices that are still in play. Nine in ten are silent, and once ruled out they need no more work."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -44,12 +45,15 @@ class WorkingSet:
     the fullest needs; the spare rows stay zero, so no frame's result depends on the frames beside it.
     With OFDM a device's rows share one log ratio, so they stay together.
 
+    Args:
+        on_move: is told the rows that remain, whenever they are moved.
+
     Attributes:
         alive: bool [F, 1, K, 1], false for the spare rows.
     """
 
-    def __init__(self, problem: Problem, data: Step) -> None:
-        self._problem, self._data = problem, data
+    def __init__(self, problem: Problem, data: Step, on_move: Callable[[Tensor], None] | None = None) -> None:
+        self._problem, self._data, self._on_move = problem, data, on_move
         self._devices: Tensor | None = None
         self._llr = torch.zeros_like(problem.snr[:, 0, :, 0])
         self._rows_llr = torch.zeros_like(problem.snr)
@@ -76,6 +80,8 @@ class WorkingSet:
             self._llr, self._rows_llr = self._all_llr(), take_rows(self._rows_llr, rows)
             self._devices = rows if self._devices is None else self._devices.gather(1, rows)
             self._data.restrict(rows)
+            if self._on_move is not None:
+                self._on_move(rows)
             self.alive, *moved = (take_rows(tensor, rows) for tensor in (self.alive, *per_device))
             per_device = tuple(moved)
         self._mask = self.alive.to(self._llr.dtype) if fewest < self.alive.shape[2] else None

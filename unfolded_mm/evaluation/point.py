@@ -15,6 +15,7 @@ from unfolded_mm.api import estimate, visible_to
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator
 from unfolded_mm.estimators.score import score
+from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.evaluation.records import Outcome, PointRecord
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.registry import build_estimator, default_name
@@ -71,11 +72,12 @@ def run_point(
     while done < (wanted := _frames_wanted(budget, done, detectors)):
         rng = generator(budget.seed, "evaluate", batch)
         capture = simulate(scenario, min(budget.frames_per_cell, wanted - done), rng, keep_rays=keep_rays).to(device)
+        capture = Standard.of(capture).capture
         assert capture.s is not None
         blocks = _corrections(capture, scenario, budget)
         for name, estimator in estimators.items():
             outcome, start = record.outcomes[name], time.perf_counter()
-            result = _corrected(capture, estimator, blocks)
+            result = _corrected(capture, estimator, blocks, budget)
             outcome.seconds += time.perf_counter() - start
             outcome.score += score(result, capture)
             outcome.roc.add(result.llr, capture.s)
@@ -90,7 +92,7 @@ def run_point(
 
 def _corrections(capture: Capture, scenario: Scenario, budget: Budget) -> list[tuple[slice, Corrections]]:
     """What the default estimator finds in each block of frames. All estimators get it, so that none is favoured."""
-    kinds = kinds_of(budget.adapt, capture.band is not None)
+    kinds = kinds_of(budget.adapt, capture.band is not None) - {"site"}
     if not kinds or not (scenario.impaired or callable(scenario.channel)):
         return [(slice(None), Corrections())]
     with torch.no_grad():
@@ -98,11 +100,15 @@ def _corrections(capture: Capture, scenario: Scenario, budget: Budget) -> list[t
         return [(frames, found.corrections) for frames, found in blocks]
 
 
-def _corrected(capture: Capture, estimator: nn.Module, blocks: list[tuple[slice, Corrections]]) -> Estimate:
-    findings = Findings(capture)
+def _corrected(
+    capture: Capture, estimator: nn.Module, blocks: list[tuple[slice, Corrections]], budget: Budget
+) -> Estimate:
+    """A site is part of an estimator's prior, so one that takes a site finds its own."""
+    findings, own = Findings(capture), getattr(estimator, "takes_site", False) and "site" in kinds_of(budget.adapt)
     for frames, corrections in blocks:
         corrected = corrections.applied(capture.select(frames))
-        findings.add(frames, Found(corrections, corrected, estimate(corrected, estimator, adapt="off", check=False)))
+        result = estimate(corrected, estimator, adapt="site" if own else "off", check=False)
+        findings.add(frames, Found(corrections, corrected, result))
     return findings.result()
 
 

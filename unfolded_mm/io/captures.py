@@ -13,6 +13,7 @@ from unfolded_mm.io.names import REQUIRED, doubt, match_names
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.io.writer import check_version, write_arrays
 from unfolded_mm.limits import check_sizes
+from unfolded_mm.system import geometry
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.tensors import complex_samples
 
@@ -26,7 +27,8 @@ _RECEIVER_KEYS = (
     "unquantised",
 )
 _OFDM_KEYS = ("subcarrier_spacing", "subcarriers", "max_delay", "frequency_domain")
-KEYS = (*_FIRST_KEYS, *_RECEIVER_KEYS, *_OFDM_KEYS, "array_shape")
+_ARRAY_KEYS = (*geometry.KEYS, "panel_gains")
+KEYS = (*_FIRST_KEYS, *_RECEIVER_KEYS, *_OFDM_KEYS, *_ARRAY_KEYS, "array_shape")
 
 
 def load_capture(
@@ -76,7 +78,7 @@ def save_capture(path: str | Path, capture: Capture) -> None:
     """Write ``capture`` to a .npz or .mat file. Values that are only first guesses are left out."""
     arrays = capture_arrays(capture)
     per_frame = {"noise_var", "input_power", *AXES} - ({"D"} if capture.D.ndim < capture.R.ndim else set())
-    version = 2 if arrays.keys() - _FIRST_KEYS or capture.pilots_vary else 1
+    version = 3 if capture.geometry is not None else 2 if arrays.keys() - _FIRST_KEYS or capture.pilots_vary else 1
     arrays = {key: value for key, value in arrays.items() if key not in capture.guessed}
     write_arrays(path, arrays | {"array_shape": torch.tensor(capture.array, dtype=torch.float64)}, per_frame, version)
 

@@ -11,7 +11,14 @@ from unfolded_mm.errors import EstimationWarning, InputError, check_choice, chec
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.simulation.bank import LEAST_VECTORS, ChannelBank
 from unfolded_mm.simulation.channels import by_rows
+from unfolded_mm.system.geometry import KEYS, read_geometry
 from unfolded_mm.system.tensors import complex_tensor
+
+
+def array_keys(variables: dict[str, Variable]) -> dict[str, np.ndarray | None]:
+    """What a file holds of each key of a stated array."""
+    leaves = {name.rsplit(".", 1)[-1]: variable for name, variable in variables.items() if 0 not in variable.shape}
+    return {key: leaves[key].read() if key in leaves else None for key in KEYS}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +55,7 @@ class ChannelFile:
         with open_variables(str(self.path)) as variables:
             name = self._choose(variables)
             values = variables[name].read()
+            array = array_keys(variables)
         if not np.iscomplexobj(values):
             raise InputError(f"{name} in {self.path} is real: save the channels as one complex array")
         axes = self._axes(values.shape)
@@ -67,12 +75,16 @@ class ChannelFile:
                 f"{self.path} holds {len(vectors)} distinct non-zero channel vectors: give at least {LEAST_VECTORS}, "
                 "or check channel_file.antenna_axis"
             )
-        splits = ChannelBank(vectors).split()
+        geometry, notes = read_geometry(vectors.shape[1], *array.values())
+        if geometry is not None and self.array_rows > 1:
+            raise InputError(f"{self.path} states its own array: leave channel_file.array_rows out")
+        splits = ChannelBank(vectors, geometry).split()
         sizes = ", ".join(f"{len(bank.vectors)} for {split}" for split, bank in splits.items())
         shape = f"{vectors.shape[1]} antennas" + (f" and {vectors.shape[2]} subcarriers" if vectors.ndim == 3 else "")
         warnings.warn(
             f"{self.path}: {len(vectors)} channel vectors of {shape} ({sizes}), normalised by "
-            f"{self.normalise}; dropped {int((~kept).sum())} all-zero and {int(kept.sum()) - len(vectors)} repeated",
+            f"{self.normalise}; dropped {int((~kept).sum())} all-zero and {int(kept.sum()) - len(vectors)} repeated"
+            + "".join(f"; {note}" for note in notes),
             EstimationWarning,
             stacklevel=2,
         )
@@ -80,6 +92,7 @@ class ChannelFile:
 
     def _choose(self, variables: dict[str, Variable]) -> str:
         names = [name for name, variable in variables.items() if sum(size > 1 for size in variable.shape) >= 2]
+        names = [name for name in names if name.rsplit(".", 1)[-1] not in (*KEYS, "panel_gains")]
         if self.key is not None:
             names = [name for name in names if self.key in (name, name.rsplit(".", 1)[-1])]
         if len(names) != 1:

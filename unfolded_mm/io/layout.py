@@ -21,6 +21,7 @@ OFDM_AXES = AXES | {"R": "FMTS", "D": "FNTP", "H": "FMNP"}
 # The axis of each vector, and whether one value may stand for all.
 _VECTORS = {"noise_var": ("F", True), "input_power": ("F", True), "subcarriers": ("P", False)}
 _VECTORS |= dict.fromkeys(("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised"), ("M", False))
+_VECTORS |= dict.fromkeys(("antenna_polarisation", "antenna_panel"), ("M", False))
 _SCALARS = ("activity_ratio", "subcarrier_spacing", "max_delay", "frequency_domain")
 _TABLES, _ANTENNA_TABLES = ("thresholds", "levels"), ("antenna_thresholds", "antenna_levels")
 

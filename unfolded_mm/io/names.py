@@ -118,8 +118,8 @@ def _parts(name: str, variables: Mapping[str, Variable]) -> list[str]:
 
 
 def _unclaimed(key: str, variable: Variable, taken: Collection[str]) -> bool:
-    # A scalar R is the cell's radius, and a vector r or d holds distances.
-    least_axes = 0 if key not in REQUIRED else 1 if _leaf(variable) == key else 2
+    # A scalar R is the cell's radius, and a vector r or d holds distances. A scalar D is one device's one symbol.
+    least_axes = 0 if key not in REQUIRED or _leaf(variable) == key == "D" else 1 if _leaf(variable) == key else 2
     return variable.name not in taken and _leaf(variable) not in taken and _long_axes(variable) >= least_axes
 
 

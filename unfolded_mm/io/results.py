@@ -21,9 +21,10 @@ _KEYS = {
     "antenna_gains": ("antenna_gains", "M"),
     "dc_offset": ("dc_offset", "M"),
     "frequency_offset": ("frequency_offset", "FN"),
+    "site_covariance": ("site_covariance", "MM"),
 }
 _REQUIRED = ("H_hat", "s_hat", "llr")
-_COMPLEX, _LOGICAL = ("H_hat", "antenna_gains", "dc_offset"), ("s_hat", "redone")
+_COMPLEX, _LOGICAL = ("H_hat", "antenna_gains", "dc_offset", "site_covariance"), ("s_hat", "redone")
 
 
 def save_estimate(path: str | Path, estimate: Estimate) -> None:
@@ -44,7 +45,7 @@ def load_estimate(path: str | Path) -> Estimate:
         for key, (field, axes) in _KEYS.items():
             if key in variables:
                 axes += "P" if key == "H_hat" and (version == 2 or len(variables[key].shape) == 4) else ""
-                values = _frames_first(variables[key], len(axes))
+                values = variables[key].read() if axes == "MM" else _frames_first(variables[key], len(axes))
                 if values.ndim != len(axes) or values.shape != tuple(map(sizes.setdefault, axes, values.shape)):
                     raise InputError(
                         f"{key} in {path} has shape {list(variables[key].shape)}, which is not [{', '.join(axes)}]: "

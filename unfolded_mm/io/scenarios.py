@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.io.channels import ChannelFile
+from unfolded_mm.io.channels import ChannelFile, array_keys
 from unfolded_mm.io.defaults import changed, defaults_of
 from unfolded_mm.io.overrides import Given
 from unfolded_mm.io.variables import open_variables
@@ -33,6 +33,7 @@ class ScenarioSource:
 
     def scenario(self, settings: Mapping[str, Any], asked: Collection[str] = ()) -> Scenario:
         """``pilots`` may be the path of a file that holds D [N, T] or [N, T, P], which then sets the sizes.
+        So may ``antenna_positions`` be of one that holds the keys of a stated array.
 
         A file may not change the keys in ``asked``.
         """
@@ -50,6 +51,14 @@ class ScenarioSource:
         if isinstance(path := settings.get("pilots"), str) and Path(path).suffix:
             settings["pilots"] = pilots = _read_pilots(path)
             impose(f"the pilots file {path}", **dict(zip(_PILOT_AXES, pilots.shape, strict=False)))
+        if isinstance(path := settings.get("antenna_positions"), str):
+            with open_variables(path) as variables:
+                array = {key: value for key, value in array_keys(variables).items() if value is not None}
+            if "antenna_positions" not in array:
+                raise InputError(f"{path} has no antenna_positions: save them under that name, as [M, 3]")
+            settings |= array
+        if settings.get("antenna_positions") is not None:
+            impose("antenna_positions", antennas=np.size(settings["antenna_positions"]) // 3)
         if self._bank is not None:
             wide = {} if self._bank.subcarriers is None else {"subcarriers": self._bank.subcarriers}
             impose(f"the channel file {self._file.path}", channel=self._bank, antennas=self._bank.antennas, **wide)
@@ -100,7 +109,11 @@ def _needs(scenario: Scenario) -> dict[str, str]:
     rules = [
         (["clusters"], scenario.channel not in ("clusters", "near_field"), "channel=clusters or near_field"),
         (["rician_k_db"], scenario.channel not in ("rician", "near_field"), "channel=rician or near_field"),
-        (["radius_m", "min_distance_m"], scenario.compensation == 1, "a power_control other than full"),
+        (
+            ["radius_m", "min_distance_m"],
+            scenario.compensation == 1 and scenario.antenna_panel is None,
+            "a power_control other than full",
+        ),
         (["bits"], scenario.quantiser in ("none", "custom"), "quantiser=lloyd_max or uniform"),
         (["quantiser"], unquantised and scenario.quantiser != "none", "a number of bits"),
         (["clip", "gain_control"], unquantised, "a quantiser and a number of bits"),

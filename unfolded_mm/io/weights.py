@@ -12,17 +12,19 @@ import safetensors.torch
 import torch
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.estimators.unfolded.architecture import Architecture
+from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS, Architecture
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.atomic import write_whole
 from unfolded_mm.io.defaults import completed
 from unfolded_mm.simulation.ranges import SPANS, Ranges
+from unfolded_mm.system.site import Site
 
-# A model with direct_wave is version 2. Any other is written as version 1, which every release reads.
-FORMAT_VERSION = 2
+# A model is written in the earliest version that can hold it, so that as many releases as possible read it.
+FORMAT_VERSION = 3
 MAX_WEIGHT_BYTES = 256 * 2**20
 # One metadata entry, because safetensors writes several in random order and equal weights should be equal files.
 _KEY = "unfolded_mm"
+_SITE = ("site.covariances", "site.weights")
 _SHIPPED = Path(__file__).parent.parent / "weights"
 
 _UNREADABLE = (
@@ -44,16 +46,17 @@ def shipped_weights(name: str) -> Path:
 
 def save_weights(path: str | Path, network: UnfoldedMM, ranges: Mapping[str, Any], training: Mapping[str, Any]) -> None:
     """Write ``network`` with the ``ranges`` it was trained on, and a record of its ``training``."""
-    architecture = asdict(network.architecture)
-    if not network.architecture.direct_wave:
-        del architecture["direct_wave"]
+    architecture = {key: value for key, value in asdict(network.architecture).items() if value or key not in WEIGHTLESS}
     header = {
-        "format_version": FORMAT_VERSION if network.architecture.direct_wave else 1,
+        "format_version": max(WEIGHTLESS.get(key, 1) for key in architecture),
         "architecture": architecture,
         "ranges": dict(ranges),
         "training": dict(training),
     }
     tensors = {name: value.detach().cpu().contiguous() for name, value in network.state_dict().items()}
+    if network.site is not None:
+        covariances = torch.view_as_real(network.site.covariances.resolve_conj()).cpu().contiguous()
+        tensors |= {_SITE[0]: covariances, _SITE[1]: network.site.weights.cpu()}
     write_whole(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
@@ -75,7 +78,7 @@ def load_weights(path: str | Path) -> Trained:
         raise InputError(f"weights {path} is over the limit of {MAX_WEIGHT_BYTES >> 20} MiB: {remedy}")
     try:
         header, tensors = _read(path)
-        if header["format_version"] not in (1, FORMAT_VERSION):
+        if header["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"weights {path} has format version {header['format_version']!r}, and this release reads up to "
                 f"{FORMAT_VERSION}: upgrade unfolded_mm"
@@ -83,7 +86,9 @@ def load_weights(path: str | Path) -> Trained:
         spans = completed(header["ranges"], Ranges)
         ranges = {name: (float(spans[name][0]), float(spans[name][1])) for name in SPANS}
         network = UnfoldedMM(Architecture(**header["architecture"]))
-        network.load_state_dict(tensors)
+        network.load_state_dict({name: value for name, value in tensors.items() if name not in _SITE})
+        if _SITE[0] in tensors:
+            network.site = _site(*(tensors[name] for name in _SITE))
     except InputError:
         raise
     except _UNREADABLE as error:
@@ -93,6 +98,13 @@ def load_weights(path: str | Path) -> Trained:
     if not all(torch.isfinite(value).all() for value in tensors.values()):
         raise InputError(f"weights {path} contains NaN or infinite values: train again")
     return Trained(network, dict(ranges))
+
+
+def _site(covariances: torch.Tensor, weights: torch.Tensor) -> Site:
+    site = Site(torch.view_as_complex(covariances), weights)
+    if site.covariances.shape != (len(weights), site.antennas, site.antennas) or not (weights > 0).all():
+        raise ValueError("the site is damaged")
+    return site
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:

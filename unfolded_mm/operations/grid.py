@@ -53,6 +53,16 @@ class Grid(ABC):
             taper = torch.kron(taper, window * 2**0.5)
         return taper
 
+    def overlap(self, basis: "Grid", like: Tensor) -> Tensor:
+        """The share of the power in each direction of a unitary ``basis`` that each angle gets, [M, G]."""
+        check_bytes(f"the exact step with {basis.size} antennas", 32 * basis.size * self.size, "use fewer antennas")
+        identity = torch.eye(basis.size, dtype=like.dtype.to_complex(), device=like.device)
+        return abs2(self.analyse(basis.synthesise(identity)))
+
+    def antenna_powers(self, powers: Tensor) -> Tensor | None:
+        """[..., M] from the ``powers`` [..., G] of uncorrelated directions. None if all antennas get the same."""
+        return None
+
     def spectrum(self, antenna: Tensor) -> Tensor:
         """The power of complex [..., M] at each angle and its two neighbours together, [..., G]."""
         powers = abs2(self.analyse(antenna))
@@ -149,28 +159,37 @@ def _unpack(rows: Array, columns: int, planes: Array) -> None:
                     real[m], imag[m] = out[2 * m], out[2 * m + 1]
 
 
-class AngleGrid(Grid):
+class MatrixGrid(Grid):
+    """The columns of a ``matrix`` [M, G] whose largest singular value is 1. With none, the antennas themselves."""
+
+    def __init__(self, antennas: int, matrix: Tensor | None = None, unitary: bool = True) -> None:
+        self.array, self.shape = (antennas,), (antennas if matrix is None else matrix.shape[1],)
+        self._matrix, self.unitary, self.norm = matrix, unitary, self.size / antennas
+
+    def synthesise(self, angular: Tensor) -> Tensor:
+        return angular if self._matrix is None else angular @ self._matrix.to(angular).T
+
+    def analyse(self, antenna: Tensor) -> Tensor:
+        return antenna if self._matrix is None else antenna @ self._matrix.to(antenna).conj()
+
+    def antenna_powers(self, powers: Tensor) -> Tensor:
+        return powers if self._matrix is None else powers @ abs2(self._matrix).to(powers).T
+
+
+class AngleGrid(MatrixGrid):
     """The paper's grid, uniform in the angle over [-90, 90] degrees. It is ill-conditioned."""
 
-    unitary = False
-
     def __init__(self, antennas: int, oversampling: float = 1.0) -> None:
-        self.array, self.shape = (antennas,), (round(antennas * oversampling),)
+        size = round(antennas * oversampling)
         # Building the matrix and taking its norm holds about six copies of it.
-        check_bytes(f"grid=angle with {antennas} antennas", 6 * 16 * antennas * self.size, "use grid=dft")
-        sines = torch.linspace(-math.pi / 2, math.pi / 2, self.size, dtype=torch.float64, device="cpu").sin()
+        check_bytes(f"grid=angle with {antennas} antennas", 6 * 16 * antennas * size, "use grid=dft")
+        sines = torch.linspace(-math.pi / 2, math.pi / 2, size, dtype=torch.float64, device="cpu").sin()
         matrix = torch.exp(
             -1j * math.pi * torch.arange(antennas, dtype=sines.dtype, device=sines.device)[:, None] * sines
         )
         spectral = float(torch.linalg.matrix_norm(matrix, 2))
+        super().__init__(antennas, matrix / spectral, unitary=False)
         self.norm = spectral**2 / antennas
-        self._matrix = matrix / spectral
-
-    def synthesise(self, angular: Tensor) -> Tensor:
-        return angular @ self._matrix.to(angular).T
-
-    def analyse(self, antenna: Tensor) -> Tensor:
-        return antenna @ self._matrix.to(antenna).conj()
 
 
 def check_grid(kind: str, oversampling: float) -> None:

@@ -86,7 +86,11 @@ class Cells:
         return score, information
 
     def linearise(
-        self, prediction: Tensor, variance: Tensor, pooled: Callable[[Tensor], Tensor] | None = None
+        self,
+        prediction: Tensor,
+        variance: Tensor,
+        pooled: Callable[[Tensor], Tensor] | None = None,
+        profile: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The Gaussian observation that says what the cells do, given a ``prediction`` of the noiseless signal.
 
@@ -96,15 +100,16 @@ class Cells:
 
         Args:
             pooled: averages over the samples that are alike, if not all are. They then have a variance each.
+            profile: the factor [F, 1, 1, M] on ``variance`` at each antenna, if they differ.
 
         Returns:
             The observation, and its noise variance [F, 1, samples or 1, 1].
         """
-        alike = (
-            pooled is None
-            and self.phase is None
-            and self.thermal.shape[-1] == 1
-            and variance.shape == self.thermal.shape
+        alike = pooled is profile is self.phase is None and variance.shape == self.thermal.shape == (
+            len(prediction),
+            1,
+            1,
+            1,
         )
         if alike and kernels.usable(prediction, variance, self.centre, self.half_width, self.thermal):
             observation, noise = prediction.new_empty(prediction.shape), self.thermal.new_empty(self.thermal.shape)
@@ -120,8 +125,9 @@ class Cells:
             pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(*_PINNED)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
-        score, information = self.derivatives(prediction, variance + self.thermal)
-        if self.thermal.shape[-1] > 1:
+        spreads = (variance if profile is None else variance * profile) + self.thermal
+        score, information = self.derivatives(prediction, spreads)
+        if spreads.shape[-1] > 1:
             share = _usable_share(information)
             score, information = score * share, information * share
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power

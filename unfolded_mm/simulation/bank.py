@@ -11,6 +11,7 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.simulation.channels import Links
 from unfolded_mm.simulation.seeds import generator, random_phase
 from unfolded_mm.simulation.tones import Tones
+from unfolded_mm.system.geometry import Geometry
 
 SPLITS = {"train": 0.7, "validation": 0.1, "test": 0.2}
 LEAST_VECTORS = 10
@@ -18,9 +19,14 @@ LEAST_VECTORS = 10
 
 @dataclass(frozen=True, eq=False)
 class ChannelBank:
-    """A channel model that draws from ``vectors``, [count, M] or for OFDM [count, M, P], with a random phase."""
+    """A channel model that draws from ``vectors``, [count, M] or for OFDM [count, M, P], with a random phase.
+
+    Attributes:
+        geometry: the array that they are from, if that is stated.
+    """
 
     vectors: Tensor
+    geometry: Geometry | None = None
 
     @property
     def antennas(self) -> int:
@@ -55,4 +61,4 @@ class ChannelBank:
         order = torch.from_numpy(generator("split").permutation(len(self.vectors)))
         ends = np.round(np.cumsum(list(SPLITS.values())) * len(order)).astype(int)
         parts = order.tensor_split(ends[:-1].tolist())
-        return {name: ChannelBank(self.vectors[part]) for name, part in zip(SPLITS, parts, strict=True)}
+        return {name: ChannelBank(self.vectors[part], self.geometry) for name, part in zip(SPLITS, parts, strict=True)}

@@ -12,6 +12,7 @@ from torch import Tensor
 from unfolded_mm.simulation import scm
 from unfolded_mm.simulation.seeds import complex_normal, random_phase
 from unfolded_mm.simulation.tones import Tones
+from unfolded_mm.system.geometry import Geometry
 from unfolded_mm.system.rays import Rays
 
 SECTOR_DEG = 60.0
@@ -24,6 +25,17 @@ class Links(NamedTuple):
 
     channels: Tensor
     rays: Rays | None = None
+
+
+class Ports(tuple[int, int]):
+    """One panel of a stated array. A model that knows no better takes it as a line."""
+
+    geometry: Geometry
+
+    def __new__(cls, geometry: Geometry) -> "Ports":
+        ports = super().__new__(cls, (1, len(geometry.panel)))
+        ports.geometry = geometry
+        return ports
 
 
 ChannelModel = Callable[..., Links]
@@ -43,7 +55,7 @@ def line_of_sight(rng: np.random.Generator, links: int, array: tuple[int, int], 
     azimuth = rng.uniform(-SECTOR_DEG, SECTOR_DEG, (links, 1, 1))
     rays = _rays(rng, azimuth, np.ones_like(azimuth), array)
     responses = None if tones is None else tones.response(np.zeros((links, 1)))
-    return _sum_of_paths(rays, random_phase(rng, links, 1), array, responses)
+    return _sum_of_paths(rng, rays, random_phase(rng, links, 1), array, responses)
 
 
 @dataclass(frozen=True)
@@ -72,7 +84,7 @@ class FewClusters:
         rays = _rays(rng, azimuth, np.full_like(azimuth, 1 / self.clusters), array)
         amplitudes = complex_normal(rng, links, self.clusters) / self.clusters**0.5
         responses = None if tones is None else tones.random_paths(rng, links, self.clusters)
-        return _sum_of_paths(rays, amplitudes, array, responses)
+        return _sum_of_paths(rng, rays, amplitudes, array, responses)
 
 
 @dataclass(frozen=True)
@@ -89,7 +101,7 @@ class Scm:
         rays = _rays(rng, angles + rng.uniform(-SECTOR_DEG, SECTOR_DEG, (links, 1, 1)), powers, array)
         phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, rays.power.shape)).float()
         responses = None if tones is None else tones.response(paths.delays(rng))
-        return _sum_of_paths(rays, torch.polar(rays.power.sqrt().float(), phases), array, responses)
+        return _sum_of_paths(rng, rays, torch.polar(rays.power.sqrt().float(), phases), array, responses)
 
 
 def scaled(channels: Tensor, power: np.ndarray | float) -> Tensor:
@@ -108,8 +120,18 @@ def by_rows(channels: Tensor, array: tuple[int, int]) -> Tensor:
     return channels.unflatten(1, array[::-1]).transpose(1, 2).flatten(1, 2)
 
 
-def _sum_of_paths(rays: Rays, amplitudes: Tensor, array: tuple[int, int], responses: Tensor | None) -> Links:
+def _sum_of_paths(
+    rng: np.random.Generator, rays: Rays, amplitudes: Tensor, array: tuple[int, int], responses: Tensor | None
+) -> Links:
     """Links from their rays. With OFDM, each path is an equal run of rays, with ``responses`` [links, paths, P]."""
+    if isinstance(array, Ports):
+        labels = array.geometry.polarisation  # each fades independently
+        phases = random_phase(rng, *amplitudes.shape, labels.max() + 1)[..., labels]
+        waves = rays.steering(array.geometry, phases.dtype) * phases * amplitudes[..., None]
+        paths = (
+            waves.sum(1) if responses is None else waves.unflatten(1, (responses.shape[1], -1)).sum(2).mT @ responses
+        )
+        return Links(paths, rays)
     if responses is None:
         return Links(rays.channels(amplitudes, array), rays)
     by_path = Rays(*(field.unflatten(1, (responses.shape[1], -1)) for field in rays))
@@ -119,12 +141,12 @@ def _sum_of_paths(rays: Rays, amplitudes: Tensor, array: tuple[int, int], respon
 def _rays(rng: np.random.Generator, azimuth_deg: np.ndarray, power: np.ndarray, array: tuple[int, int]) -> Rays:
     """Rays from azimuths and powers [links, paths, sub-paths].
 
-    These models lie in the horizontal plane. For a planar array they get elevations of this package's own: a device
-    up to 30 degrees below the horizon, with paths spread by 3 degrees and sub-paths by 1.
+    These models lie in the horizontal plane. For a planar or stated array they get elevations of this package's own:
+    a device up to 30 degrees below the horizon, with paths spread by 3 degrees and sub-paths by 1.
     """
     links, paths, subpaths = azimuth_deg.shape
     horizontal, vertical = np.sin(np.radians(azimuth_deg)), np.zeros_like(azimuth_deg)
-    if array[0] > 1:
+    if array[0] > 1 or isinstance(array, Ports):
         centre = rng.normal(rng.uniform(-30, 0, (links, 1, 1)), 3, (links, paths, 1))
         elevation = np.radians(rng.normal(centre, 1, azimuth_deg.shape))
         horizontal, vertical = horizontal * np.cos(elevation), np.sin(elevation)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_integer
 from unfolded_mm.simulation.channels import Links
+from unfolded_mm.simulation.panels import OnPanels, draw_panel_gains
 from unfolded_mm.simulation.path_loss import draw_gains
 from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import complex_normal, generator
@@ -17,7 +18,6 @@ from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.cfo import phasors
 from unfolded_mm.system.planes import abs2
 from unfolded_mm.system.rays import Rays
-from unfolded_mm.system.tensors import complex_tensor
 
 # Links are drawn this many at a time, which bounds the memory that their rays take.
 _LINKS_AT_ONCE = 512
@@ -55,10 +55,7 @@ def simulate(
     gains = torch.from_numpy(
         draw_gains(cell_rng, scenario.devices, scenario.compensation, scenario.min_distance_m, scenario.radius_m)
     )
-    pilots = scenario.pilots
-    if isinstance(pilots, str):
-        pilots = scenario.draw_pilots(pilot_rng, pilots, scenario.devices, scenario.pilot_length)
-    pilots = scenario.on_subcarriers(complex_tensor("pilots", pilots).to("cpu", dtype))
+    pilots = scenario.sent_pilots(pilot_rng, scenario.pilots, scenario.devices, scenario.pilot_length, dtype)
     active = torch.from_numpy(activity_rng.random((frames, scenario.devices)) < scenario.activity)
     channels, rays = _draw_channels(channel_rng, scenario, active, dtype, keep_rays)
 
@@ -69,6 +66,14 @@ def simulate(
 
     # Each impairment has a stream of its own too, so the frames beneath it are those of a perfect receiver.
     gain_rng, dc_rng, profile_rng, power_rng, frequency_rng, interferer_rng = cell_rng.spawn(6)
+    geometry, panel_gains = scenario.geometry, None
+    if geometry is not None and geometry.panels > 1 and scenario.draws_panels:
+        reach = scenario.min_distance_m, scenario.radius_m
+        panel_gains = draw_panel_gains(cell_rng.spawn(1)[0], geometry, scenario.devices, *reach)
+        channels *= panel_gains[geometry.panel].sqrt()[..., None]
+        rays = rays and rays._replace(
+            power=(rays.power.unflatten(2, (len(panel_gains), -1)) * panel_gains.T[..., None]).flatten(2)
+        )
     antenna_gains = scenario.draw_antenna_gains(gain_rng, scenario.antennas)
     dc_offset = scenario.draw_dc_offset(dc_rng, scenario.antennas, expected)
     profile = scenario.draw_noise_profile(profile_rng, scenario.antennas)
@@ -116,7 +121,7 @@ def simulate(
         **stated,
         **scenario.band_keys(),
     )
-    return capture.updated(ray_gains=rays and antenna_gains)
+    return capture.updated(ray_gains=rays and antenna_gains, geometry=geometry, panel_gains=panel_gains)
 
 
 def _add_signal(base: Tensor, factor: float, channels: Tensor, sent: Tensor, band: Band | None) -> Tensor:
@@ -142,12 +147,15 @@ def _draw_interference(rng: np.random.Generator, scenario: Scenario, frames: int
 
 def _draw_links(rng: np.random.Generator, scenario: Scenario, count: int) -> Links:
     """With channels [count, M, P], which for OFDM include the timing errors."""
-    model, tones = scenario.channel_model(), scenario.tones
+    model = own = scenario.channel_model()
+    if scenario.geometry is not None and scenario.draws_panels:
+        model = OnPanels(own, scenario.geometry)
+    tones = scenario.tones
     if tones is None:
         links = model(rng, count, scenario.array)
         return links._replace(channels=links.channels[..., None])
     try:
-        inspect.signature(model).bind(rng, count, scenario.array, tones)
+        inspect.signature(own).bind(rng, count, scenario.array, tones)
     except TypeError as error:
         raise InputError("channel is a narrowband model: for OFDM, give it the tones as a fourth argument") from error
     links = model(rng, count, scenario.array, tones)

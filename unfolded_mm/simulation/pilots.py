@@ -40,9 +40,13 @@ def zadoff_chu_count(length: int) -> int:
     return prime * (prime - 1)
 
 
+def is_prime(number: int) -> bool:
+    return all(number % factor for factor in range(2, math.isqrt(number) + 1))
+
+
 def _next_prime(number: int) -> int:
     number = max(number, 3)
-    while any(number % factor == 0 for factor in range(2, math.isqrt(number) + 1)):
+    while not is_prime(number):
         number += 1
     return number
 

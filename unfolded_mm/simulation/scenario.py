@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from unfolded_mm import limits
@@ -13,9 +14,11 @@ from unfolded_mm.simulation.channels import ChannelModel, FewClusters, Rician, S
 from unfolded_mm.simulation.impairments import Impairments
 from unfolded_mm.simulation.irregular import irregular, shared_angles
 from unfolded_mm.simulation.near_field import NearField
+from unfolded_mm.simulation.nr import NR_PILOTS
 from unfolded_mm.simulation.path_loss import POWER_CONTROL
 from unfolded_mm.simulation.pilots import PILOTS
 from unfolded_mm.simulation.waveform import Waveform
+from unfolded_mm.system.geometry import Geometry, read_geometry
 from unfolded_mm.system.quantiser import MAX_BITS, Quantiser
 from unfolded_mm.system.tensors import complex_tensor
 
@@ -38,6 +41,7 @@ class Scenario(Impairments, Waveform):
     Attributes:
         antennas: M.
         array_rows: more than 1 makes the array planar, with ``antennas / array_rows`` columns.
+        antenna_positions, antenna_polarisation, antenna_panel: a stated array, as for ``Capture``. Panels face along x.
         devices: N.
         pilot_length: T.
         activity: the probability that a device transmits in a frame.
@@ -45,7 +49,8 @@ class Scenario(Impairments, Waveform):
         channel: one of ``CHANNELS``, or a ``ChannelModel``.
         clusters: the number of clusters of the ``clusters`` and ``near_field`` models.
         rician_k_db: the K-factor of the ``rician`` and ``near_field`` models.
-        pilots: ``qpsk``, ``bpsk``, ``gaussian``, ``zadoff_chu``, or an array [N, T], or with OFDM [N, T, P].
+        pilots: ``qpsk``, ``bpsk``, ``gaussian``, ``zadoff_chu`` or an array [N, T]. With OFDM also NR's ``srs``,
+            ``prach`` and ``dmrs``, or an array [N, T, P].
         power_control: ``full``, ``fractional``, ``none``, or the share of the path loss in dB that is made up for.
         bits: the ADC's resolution. None leaves the signal unquantised.
         quantiser: ``lloyd_max``, ``uniform``, ``custom`` (``thresholds`` and ``levels``) or ``none``.
@@ -74,6 +79,9 @@ class Scenario(Impairments, Waveform):
     thresholds: Sequence[float] | None = None
     levels: Sequence[float] | None = None
     gain_control: str = "frame"
+    antenna_positions: Any = None
+    antenna_polarisation: Any = None
+    antenna_panel: Any = None
 
     def __post_init__(self) -> None:
         for name in ("antennas", "array_rows", "devices", "pilot_length"):
@@ -94,6 +102,8 @@ class Scenario(Impairments, Waveform):
         check_integer("clusters", self.clusters, 1, 1000)
         check_number("rician_k_db", self.rician_k_db, -100, 100)
         self._check_pilots()
+        if self.geometry is not None and (self.array_rows > 1 or self.channel == "near_field"):
+            raise InputError("antenna_positions takes neither array_rows nor channel=near_field: leave one out")
         if isinstance(self.power_control, str):
             check_choice("power_control", self.power_control, POWER_CONTROL)
         check_number("power_control", self.compensation, 0, 1)
@@ -108,7 +118,9 @@ class Scenario(Impairments, Waveform):
 
     def _check_pilots(self) -> None:
         if isinstance(self.pilots, str):
-            check_choice("pilots", self.pilots, PILOTS)
+            check_choice("pilots", self.pilots, (*PILOTS, *NR_PILOTS))
+            if self.pilots in NR_PILOTS and (self.subcarriers is None or self.same_pilots):
+                raise InputError(f"pilots={self.pilots} spans subcarriers: set subcarriers, and same_pilots=false")
             return
         shape = list(complex_tensor("pilots", self.pilots).shape)
         axes, wanted = "devices, pilot_length", [self.devices, self.pilot_length]
@@ -120,6 +132,16 @@ class Scenario(Impairments, Waveform):
     @property
     def array(self) -> tuple[int, int]:
         return self.array_rows, self.antennas // self.array_rows
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        """The stated array, or else that of a bank of channels."""
+        stated, _ = read_geometry(self.antennas, self.antenna_positions, self.antenna_polarisation, self.antenna_panel)
+        return stated or getattr(self.channel, "geometry", None)
+
+    @property
+    def draws_panels(self) -> bool:
+        return self.geometry is not None and not isinstance(self.channel, ChannelBank)
 
     @property
     def compensation(self) -> float:

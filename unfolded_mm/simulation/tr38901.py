@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.constants import speed_of_light
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.simulation.channels import Links, by_rows, rayleigh
+from unfolded_mm.simulation.channels import Links, Ports, by_rows, rayleigh
 from unfolded_mm.simulation.tones import Tones
 
 SCENARIOS = ("uma", "umi")
@@ -64,11 +66,27 @@ class Tr38901:
         device, station = (
             tr38901.AntennaArray(*shape, "single", "V", "omni", _CARRIER_HZ, **on_cpu) for shape in ((1, 1), array)
         )
+        if isinstance(array, Ports):
+            station, ports = _stated(tr38901.AntennaArray, array, on_cpu)
         kind = tr38901.UMa if self.scenario == "uma" else tr38901.UMi
         model = kind(_CARRIER_HZ, "low", device, station, "uplink", False, False, **on_cpu)
         # One device per drop, so that links are independent.
         position, mast, orientation, *others = gen_single_sector_topology(links, 1, self.scenario, **on_cpu)
         model.set_topology(position, mast, torch.zeros_like(orientation), *others)
         gains, delays = (torch.as_tensor(part) for part in model(1, 1.0))
-        paths = by_rows(gains.reshape(links, math.prod(array), -1), array)
+        paths = gains.reshape(links, station.num_ant, -1)
+        paths = paths[:, ports] if isinstance(array, Ports) else by_rows(paths, array)
         return paths.sum(-1) if tones is None else paths @ tones.response(delays.reshape(links, -1))
+
+
+def _stated(make: Any, array: Ports, on_cpu: dict[str, str]) -> tuple[Any, np.ndarray]:
+    """Sionna's array with the stated positions, and which of its ports those are. Polarisations are +-45 degrees."""
+    geometry, count = array.geometry, array[1]
+    labels = np.unique(geometry.polarisation, return_inverse=True)[1]
+    if labels.max() > 1:
+        raise InputError("antenna_polarisation has over two labels on a panel, and TR 38.901 has two polarisations")
+    station = make(1, count, *(("dual", "cross") if labels.any() else ("single", "V")), "omni", _CARRIER_HZ, **on_cpu)
+    # Sionna offers only even panels, and the opposite sign of phase.
+    metres = -torch.from_numpy(geometry.positions).float().repeat(labels.max() + 1, 1) * (speed_of_light / _CARRIER_HZ)
+    station.ant_pos.copy_(metres)
+    return station, np.arange(count) + count * labels

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_flag, check_integer, check_number
 from unfolded_mm.limits import MAX_SUBCARRIERS
+from unfolded_mm.simulation.nr import NR_PILOTS
 from unfolded_mm.simulation.pilots import PILOTS
 from unfolded_mm.simulation.tones import Tones
 from unfolded_mm.system.band import NORMAL_PREFIX, Band
+from unfolded_mm.system.tensors import complex_tensor
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -83,6 +85,15 @@ class Waveform:
             return {}
         keys = {"subcarrier_spacing": band.spacing, "subcarriers": band.bins, "max_delay": band.max_delay}
         return keys | {"frequency_domain": band.frequency_domain}
+
+    def sent_pilots(
+        self, rng: np.random.Generator, pilots: Any, devices: int, symbols: int, dtype: torch.dtype
+    ) -> Tensor:
+        """D, from a name or an array: [N, T], or with OFDM [N, T, P] on each device's comb."""
+        if isinstance(pilots, str) and pilots in NR_PILOTS and (band := self.band) is not None:
+            return torch.from_numpy(NR_PILOTS[pilots](devices, symbols, band, self.comb)).to(dtype)
+        drawn = self.draw_pilots(rng, pilots, devices, symbols) if isinstance(pilots, str) else pilots
+        return self.on_subcarriers(complex_tensor("pilots", drawn).to("cpu", dtype))
 
     def draw_pilots(self, rng: np.random.Generator, kind: str, devices: int, symbols: int) -> np.ndarray:
         """[N, T], or [N, T, P] if they differ between subcarriers."""

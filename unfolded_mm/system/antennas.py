@@ -25,12 +25,13 @@ OUTER_CELL = 12.0
 
 @dataclass(frozen=True, eq=False)
 class Antennas:
-    """F frames with each antenna's offset taken off, and the amplitude of its gain divided out. Float64 unless complex.
+    """F frames with each antenna's offset taken off, and its amplitude divided out. Float64 unless complex.
 
     Attributes:
         gains: complex [M], with a tiny one for a dead antenna.
         phase: of the gains, complex [M] of unit amplitude, or None if there are no gains.
-        signal: the power ahead of the gains, [F].
+        signal: the mean power ahead of the gains, [F].
+        profile: each antenna's over that, [M]. It is 1 unless the site is known.
         thermal: the noise variance, [F, 1, 1, M].
         samples: what an unquantised antenna gave, as planes [F, 2, T, M].
         thresholds: [F, 2, M, L-1], padded with +inf. None if no antenna is quantised.
@@ -42,6 +43,7 @@ class Antennas:
     gains: Tensor
     phase: Tensor | None
     signal: Tensor
+    profile: Tensor
     thermal: Tensor
     samples: Tensor
     thresholds: Tensor | None
@@ -52,7 +54,7 @@ class Antennas:
     @classmethod
     def of(cls, capture: "Capture", noise_var: Tensor) -> "Antennas":
         """For the mean thermal noise ``noise_var`` [F]."""
-        amplitude = profile = noise_var.new_ones(capture.antennas)
+        amplitude = profile = noises = noise_var.new_ones(capture.antennas)
         offset, phase = noise_var.new_zeros(1, 2, 1, capture.antennas), None
         if capture.antenna_gains is not None:
             amplitude = abs2(capture.antenna_gains).double()
@@ -63,9 +65,11 @@ class Antennas:
         if capture.dc_offset is not None:
             offset = to_planes(capture.dc_offset[None, None]).double()
         if capture.antenna_noise_var is not None and capture.antenna_noise_var.any():
-            profile = (capture.antenna_noise_var / capture.antenna_noise_var.mean()).clamp_min(_DEAD**2)
+            noises = (capture.antenna_noise_var / capture.antenna_noise_var.mean()).clamp_min(_DEAD**2)
+        if capture.site is not None:
+            profile = capture.site.covariance.diagonal().real.to(noise_var)
         signal = capture.input_power - noise_var - 2 * offset.square().mean()
-        signal = signal.maximum(_LEAST_SIGNAL * capture.input_power) / amplitude.square().mean()
+        signal = signal.maximum(_LEAST_SIGNAL * capture.input_power) / (amplitude.square() * profile).mean()
 
         samples = to_planes(capture.samples.mT)
         thresholds, levels = capture.antenna_thresholds, capture.antenna_levels
@@ -76,7 +80,8 @@ class Antennas:
             amplitude.to(capture.R) if phase is None else amplitude.to(phase) * phase,
             phase,
             signal,
-            noise_var[:, None, None, None] * profile / amplitude.square(),
+            profile,
+            noise_var[:, None, None, None] * noises / amplitude.square(),
             (samples - offset.to(samples)) / amplitude.to(samples),
             None if thresholds is None else (thresholds[:, None] - offset.mT) / amplitude[:, None],
             levels,
@@ -119,7 +124,7 @@ class Antennas:
         return planes if self.phase is None else rotated(planes, self.phase.conj())
 
     def _power(self) -> Tensor:
-        return self.signal[:, None, None, None] + self.thermal
+        return self.signal[:, None, None, None] * self.profile + self.thermal
 
     def _by_row(self) -> tuple[Quantiser, Tensor]:
         """The quantiser and the input power of each frame, real part and antenna."""

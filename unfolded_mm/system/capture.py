@@ -11,10 +11,12 @@ from unfolded_mm.limits import check_sizes
 from unfolded_mm.system import reading
 from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.band import Band, read_band
+from unfolded_mm.system.geometry import Geometry, read_geometry, read_panel_gains
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, energies, to_planes
 from unfolded_mm.system.quantiser import Quantiser
 from unfolded_mm.system.rays import Rays
+from unfolded_mm.system.site import Site
 from unfolded_mm.system.tensors import real_tensor, real_vector
 
 # Until it is estimated from the data, unknown noise is taken to be this share of the input power.
@@ -54,9 +56,16 @@ class Capture:
         subcarriers: [P], the FFT bin of each, which may be negative. By default 0 to P - 1.
         max_delay: delays, timing error included, lie from 0 to this many seconds. By default the normal cyclic prefix.
         frequency_domain: whether R holds the P subcarriers themselves, in place of time samples.
+        antenna_positions: [M, 3], x, y and z in wavelengths with z up, in place of ``array``. Any order will do.
+        antenna_polarisation: integer labels [M]. Ports with different ones share angles, and fade independently.
+        antenna_panel: integer labels [M], for panels at different places. Positions count within a panel.
+        panel_gains: [panels, N], which multiply g at each panel, in the order of the sorted labels. H includes them.
 
     Attributes:
         band: those four keys, checked, or None for narrowband.
+        geometry: the three keys of a stated array, checked, or None.
+        site: what is known of the site's channels, if anything.
+        shared_angles: whether its devices are known to be crowded into the same angles.
         cells: the ADC cell of each sample, as planes [F, 2, T S, M], or None if R is not quantised.
         ray_gains: the true antenna gains, by which the ``rays`` are multiplied. Ground truth, for ``genie``.
         guessed: which of ``g``, ``noise_var`` and ``input_power`` hold a first guess that ``estimate`` refines.
@@ -64,7 +73,10 @@ class Capture:
         excerpt: whether these frames are part of a job whose caller reports on the whole, so that estimators need not.
     """
 
-    excerpt = False
+    excerpt = shared_angles = False
+    geometry: Geometry | None = None
+    site: Site | None = None
+    panel_gains: Tensor | None = None
 
     def __init__(
         self,
@@ -91,6 +103,10 @@ class Capture:
         subcarriers: Any = None,
         max_delay: Any = None,
         frequency_domain: Any = None,
+        antenna_positions: Any = None,
+        antenna_polarisation: Any = None,
+        antenna_panel: Any = None,
+        panel_gains: Any = None,
     ) -> None:
         self.notes: tuple[str, ...] = ()
         self.band: Band | None = None
@@ -104,6 +120,9 @@ class Capture:
         check_sizes(*sizes, self.R.element_size(), *self.channel_shape[3:], *self.R.shape[3:])
         self.activity_ratio = reading.activity_ratio(activity_ratio)
         self.array = reading.array_shape(array, self.antennas)
+        self.geometry, notes = read_geometry(self.antennas, antenna_positions, antenna_polarisation, antenna_panel)
+        self.notes += notes
+        self.panel_gains = read_panel_gains(panel_gains, self.geometry, self.devices)
         self.guessed: frozenset[str] = frozenset()
         self.H, self.s, notes = reading.ground_truth(H, s, self.channel_shape, self.R)
         self.notes += notes
@@ -195,6 +214,23 @@ class Capture:
         return None if self.band is None else self.band.frequency_domain
 
     @property
+    def antenna_positions(self) -> Tensor | None:
+        return None if self.geometry is None else torch.from_numpy(self.geometry.positions)
+
+    @property
+    def antenna_polarisation(self) -> Tensor | None:
+        return None if self.geometry is None else torch.from_numpy(self.geometry.polarisation)
+
+    @property
+    def antenna_panel(self) -> Tensor | None:
+        return None if self.geometry is None else torch.from_numpy(self.geometry.panel)
+
+    @property
+    def on_lattice(self) -> bool:
+        """Whether the antennas fill an even line or rectangle, over which a DFT finds the angles."""
+        return self.geometry is None or self.geometry.lattice is not None
+
+    @property
     def pilots_vary(self) -> bool:
         """Whether D or g has a frame axis."""
         return self.D.ndim == self.R.ndim or self.g.ndim == 2
@@ -202,7 +238,7 @@ class Capture:
     @property
     def antennas_alike(self) -> bool:
         """Whether nothing is stated of single antennas."""
-        return all(getattr(self, name) is None for name in (*_PER_ANTENNA, "antenna_thresholds"))
+        return all(getattr(self, name) is None for name in (*_PER_ANTENNA, "antenna_thresholds", "site"))
 
     @property
     def thresholds(self) -> Tensor | None:
@@ -215,7 +251,14 @@ class Capture:
     def received_powers(self) -> Tensor:
         """What each device adds to mean |Y|^2 when it is active, [N] or [F, N]."""
         powers = self.g * energies(self._pilot_rows()).double() / self.samples.shape[2]
+        powers = powers if self.panel_gains is None else powers * self.mean_panel_gain()
         return powers if self.antenna_gains is None else powers * abs2(self.antenna_gains).mean()
+
+    def mean_panel_gain(self) -> Tensor:
+        """Of each device over the antennas, [N]. It is 1 for any that ``panel_gains`` does not cover."""
+        assert self.panel_gains is not None and self.geometry is not None
+        mean = self.panel_gains[self.geometry.panel].mean(0).to(self.g)
+        return torch.cat((mean, mean.new_ones(self.devices - len(mean))))
 
     def expected_power(self) -> Tensor:
         """The mean |Y|^2 of a frame of average activity, [F]."""
@@ -249,6 +292,17 @@ class Capture:
             changes["rays"] = self.rays.select(frames)
         return self.updated(**changes)
 
+    def reordered(self, order: Tensor) -> "Capture":
+        """With the antennas that ``order`` [M] lists, in that order."""
+        axes = {"R": 1, "H": 1, "cells": 3, "antenna_thresholds": 1, "antenna_levels": 1, "ray_gains": 0}
+        changes: dict[str, Any] = {
+            name: value.index_select(axis, order.to(value.device))
+            for name, axis in (axes | dict.fromkeys(_PER_ANTENNA, 0)).items()
+            if (value := getattr(self, name)) is not None
+        }
+        changes["geometry"] = self.geometry and self.geometry.reordered(order.cpu())
+        return self.updated(**changes, site=self.site and self.site.reordered(order.cpu()))
+
     def by_sample(self, crest: Tensor) -> "Capture":
         """What the ADCs gave, with each of a symbol's S samples as a frame of its own: R is [F S, M, T, 1].
 
@@ -276,7 +330,7 @@ class Capture:
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Capture":
         """A copy on another ``device``, or in the precision of ``dtype`` (real or complex)."""
         changes: dict[str, Any] = {}
-        for name in (*_PER_FRAME, *_PER_ANTENNA, "D", "g"):
+        for name in (*_PER_FRAME, *_PER_ANTENNA, "D", "g", "panel_gains"):
             if (value := getattr(self, name)) is not None:
                 changes[name] = value.to(device, dtype.to_complex() if dtype and value.is_complex() else None)
         if self.quantiser is not None:

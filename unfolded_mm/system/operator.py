@@ -1,5 +1,6 @@
 """The pilot part of the measurement operator. The paper's Phi is P kron U; only P and U are ever formed."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from unfolded_mm.system.slots import Samples
 
 # Gauss's three real products pay for their extra sums once T K / (T + K) reaches this.
 _GAUSS_SIZE = 56
+_SAMPLED, _GOLDEN = 24, (math.sqrt(5) - 1) / 2
 
 
 class Operator(ABC):
@@ -44,6 +46,18 @@ class Operator(ABC):
     @abstractmethod
     def restrict(self, devices: Tensor) -> "Operator":
         """The columns ``devices`` [F, K'] of each frame."""
+
+    @abstractmethod
+    def blocks(self) -> tuple[Tensor, Tensor]:
+        """A is block diagonal. These are the rows [B, .] and the slots [B, .] of each block."""
+
+    @abstractmethod
+    def block(self, index: int) -> Tensor:
+        """One of them, complex [F or 1, slots, rows]."""
+
+    @abstractmethod
+    def select(self, frames: Tensor) -> "Operator":
+        """That of the ``frames`` with these indices."""
 
     def cheap_gram(self) -> Tensor | None:
         """The real form of A^H A, if one product with it costs less than two with A."""
@@ -97,6 +111,16 @@ class PilotOperator(Operator):
             imag, difference, total = self._gauss
             return _three_products(imag, total, difference, residual, -1)
         return multiply(self._matrices[1], residual)
+
+    def blocks(self) -> tuple[Tensor, Tensor]:
+        rows, slots = (torch.arange(count, device=self.rows.device)[None] for count in (self.devices, self.symbols))
+        return rows, slots
+
+    def block(self, index: int) -> Tensor:
+        return torch.complex(*self.rows[:, 0].mT.chunk(2, dim=1))
+
+    def select(self, frames: Tensor) -> "PilotOperator":
+        return self if len(self.rows) == 1 else PilotOperator(self.rows[frames])
 
     def gram(self) -> Tensor:
         """The real form of A^H A, [F or 1, 2 K, 2 K]."""
@@ -216,6 +240,17 @@ class Pilots:
         _, symbols, devices = self.matrix.shape
         cross = abs2(self._gram).sum((1, 2)) - (self.energy > 0).sum(1)
         return cross.clamp_min(0) * symbols / max(devices * (devices - 1), 1)
+
+    @cached_property
+    @torch.no_grad()
+    def nearly_iid(self) -> bool:
+        """Whether pilots are no more alike than random ones, as message passing assumes. It samples one block."""
+        matrix = self.operator.select(self.energy.new_zeros(1, dtype=torch.long)).block(0)[0]
+        slots, rows = matrix.shape
+        sample = (torch.arange(min(rows, _SAMPLED), device=matrix.device) * (_GOLDEN * rows)).long() % rows
+        likeness = slots * abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0)
+        # For random pilots these are exponential with a mean of 1, or somewhat more spread if the pilots are real.
+        return bool(likeness.mean() < 2 and likeness.amax(1).mean() < 2 * math.log(rows) + 1)
 
     @property
     def length(self) -> Tensor | int:

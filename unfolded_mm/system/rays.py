@@ -1,10 +1,12 @@
-"""Channels as sums of plane waves on a half-wavelength array (the paper's multipath model)."""
+"""Channels as sums of plane waves (the paper's multipath model), on a half-wavelength array unless one is stated."""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from unfolded_mm.system.geometry import Geometry
 
 
 class Rays(NamedTuple):
@@ -33,6 +35,22 @@ class Rays(NamedTuple):
         coarse, fine = self._factors(array, dtype)
         steering = (coarse[..., None] * fine[..., None, :]).flatten(-2)[..., : math.prod(array)]
         return (steering * self.power.to(dtype)[..., None]).mT @ steering.conj()
+
+    def steering(self, geometry: Geometry, dtype: torch.dtype) -> Tensor:
+        """Each ray's response at the ports of one panel, which faces along x: [..., rays, M]."""
+        depth = (1 - self.horizontal.square() - self.vertical.square()).relu().sqrt()
+        directions = torch.stack((depth, self.horizontal, self.vertical), dim=-1)
+        return torch.from_numpy(geometry.steering(directions.numpy())).to(dtype)
+
+    def covariance_on(self, geometry: Geometry, dtype: torch.dtype) -> Tensor:
+        """E[h h^H] on a stated array, of links whose rays are those of one panel after another."""
+        by_panel = Rays(*(field.unflatten(1, (geometry.panels, -1)) for field in self))
+        covariance = self.power.new_zeros(len(self.power), len(geometry.panel), len(geometry.panel), dtype=dtype)
+        for ports in geometry.groups:
+            rays = Rays(*(field[:, geometry.panel[ports[0]]] for field in by_panel))
+            steering = rays.steering(geometry.reordered(ports), dtype)
+            covariance[:, ports[:, None], ports] = (steering * rays.power.to(dtype)[..., None]).mT @ steering.conj()
+        return covariance
 
     def _factors(self, array: tuple[int, int], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Two short vectors whose Kronecker product is the steering vector, which saves most of its exponentials."""

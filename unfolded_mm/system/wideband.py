@@ -7,6 +7,7 @@ one symbol, T B W in all. A row reaches a slot by its mode's response there, tim
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,10 +78,22 @@ class WidebandOperator(Operator):
         parts = [shapes[part].mT @ (pilots[part].mT @ places[part]).transpose(1, 2) for part in self._parts(places)]
         return torch.cat(parts).unflatten(0, (len(places), -1)).transpose(1, 2).flatten(1, 3).conj().resolve_conj()
 
+    def blocks(self) -> tuple[Tensor, Tensor]:
+        counts = self.devices, self.pilots.shape[1:4].numel()
+        rows, slots = (torch.arange(count, device=self.pilots.device)[None, :, None] for count in counts)
+        return self._by_block(rows)[0].flatten(1), self._by_place(slots)[0].transpose(0, 1).flatten(1)
+
     def block(self, index: int) -> Tensor:
-        """One block's matrix, [F or 1, T W, N L], before ``slots`` rotates it. It is meant for a few devices."""
         entries = self.pilots[:, index].transpose(1, 2)[..., None] * self.shapes[:, index].transpose(1, 2)[:, None]
-        return entries.flatten(1, 2).flatten(2)
+        entries = entries.flatten(3)
+        return (entries if self.slots.basis is None else self.slots.basis[:, :, index].mH @ entries).flatten(1, 2)
+
+    def select(self, frames: Tensor) -> "WidebandOperator":
+        def chosen(values: Any) -> Any:
+            return values if values is None or len(values) == 1 else values[frames]
+
+        slots = replace(self.slots, basis=chosen(self.slots.basis), loads=chosen(self.slots.loads))
+        return WidebandOperator(chosen(self.pilots), chosen(self.shapes), slots, chosen(self.shares))
 
     def pooled(self, values: Tensor) -> Tensor:
         if self.shares is None:

@@ -19,7 +19,7 @@ _COLUMNS = 4
 
 
 class TrainingBoard(Callback):
-    """Writes a TensorBoard run for the network and one for ``mm``. They share their tags, and so their charts.
+    """Writes a TensorBoard run for the network, ``mm`` and any site. They share their tags, and so their charts.
 
     Args:
         resumed_step: earlier events after this step are dropped, because those steps are about to be taken again.
@@ -39,7 +39,9 @@ class TrainingBoard(Callback):
         if self._writers or not trainer.is_global_zero:
             return
         name = pl_module.network.architecture.name
-        self._writers = {run: Events(self._folder / run) for run in (name, "mm")}
+        self._writers = {
+            run: Events(self._folder / run) for run in (name, "mm", *["site"] * (pl_module.site is not None))
+        }
         plain = {key: value if isinstance(value, int | float) else str(value) for key, value in self._settings.items()}
         for summary in hparams(plain, {f"1_validation/{metric}": 0 for metric in ("nmse_db", "fnr", "fpr")}):
             self._writers[name].add(summary, 0)

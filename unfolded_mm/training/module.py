@@ -8,13 +8,15 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from unfolded_mm.errors import check_integer, check_number
+from unfolded_mm.errors import check_flag, check_integer, check_number
 from unfolded_mm.estimators.base import Estimator, pilots_of
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.score import Score, score
+from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.simulation.ranges import SPANS
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.site import Site
 from unfolded_mm.training.loss import result_loss, stack_loss
 
 
@@ -25,6 +27,7 @@ class Optimiser:
     Attributes:
         early: the weight of the middle layers in the loss. A model trained with any stops on frames that have settled.
         keep: the share of the starting weights in the result of a fine-tuning, which then forgets less.
+        only_if_better: a fine-tuning that ends worse on the validation frames than it began keeps its starting weights.
     """
 
     learning_rate: float = 3e-3
@@ -33,6 +36,7 @@ class Optimiser:
     clip_norm: float = 3.0
     early: float = 0.0
     keep: float = 0.0
+    only_if_better: bool = False
 
     def __post_init__(self) -> None:
         check_number("optimiser.learning_rate", self.learning_rate, 0, 1)
@@ -41,6 +45,7 @@ class Optimiser:
         check_number("optimiser.clip_norm", self.clip_norm, 1e-6)
         check_number("optimiser.early", self.early, 0, 100)
         check_number("optimiser.keep", self.keep, 0, 1)
+        check_flag("optimiser.only_if_better", self.only_if_better)
 
     def rate(self, step: int) -> float:
         warmup = min(1.0, (step + 1) / (min(self.warmup_steps, self.decay_steps // 10) + 1))
@@ -75,18 +80,24 @@ class UnfoldedModule(LightningModule):
 
     Args:
         settings: what a resumed run must share with this one, as plain containers. It goes into checkpoints.
+        site: is validated too, as the network's prior.
 
     Attributes:
         validation: the latest validation metrics, by estimator name.
     """
 
-    def __init__(self, network: UnfoldedMM, optimiser: Optimiser, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, network: UnfoldedMM, optimiser: Optimiser, settings: dict[str, Any], site: Site | None = None
+    ) -> None:
         super().__init__()
         self.network, self.optimiser, self.settings = network, optimiser, settings
         self.validation: dict[str, dict[str, float]] = {}
         self._learned, self._classic = Tally(), Tally()
+        self.site, self._on_site = site, Tally()
 
     def training_step(self, batch: Capture, batch_idx: int) -> Tensor:
+        # The denoiser is what is trained, and it works on a lattice.
+        batch = Standard.of(batch).capture if batch.on_lattice else batch.updated(geometry=None, panel_gains=None)
         iterates = list(self.network.iterates(self.network.problem(batch, pilots_of(batch))))
         return stack_loss(iterates, batch, self.network.architecture.prune, self.optimiser.early)
 
@@ -106,11 +117,14 @@ class UnfoldedModule(LightningModule):
     def validation_step(self, batch: Capture, batch_idx: int) -> None:
         self._learned.add(self.network, batch)
         if "mm" not in self.validation:
-            self._classic.add(MM(), batch)
+            self._classic.add(MM(), batch.updated(geometry=batch.geometry if batch.on_lattice else None))
+            if self.site is not None:
+                self._on_site.add(self.network, batch.updated(site=self.site))
 
     def on_validation_epoch_end(self) -> None:
         metrics = self._learned.metrics()
         self.validation = {self.network.architecture.name: metrics, "mm": self._classic.metrics()}
+        self.validation |= {} if self.site is None else {"site": self._on_site.metrics()}
         # Every rank validates the same frames, so there is nothing to average.
         self.log("val_loss", metrics["loss"], logger=False, sync_dist=True, reduce_fx="max")
         self.log("val_nmse_db", metrics["nmse_db"], prog_bar=True, logger=False, sync_dist=True, reduce_fx="max")

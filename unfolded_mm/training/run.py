@@ -1,5 +1,6 @@
 """A training run: from a plain configuration to a run folder with ``model.safetensors``."""
 
+import copy
 import logging
 import signal
 import warnings
@@ -9,12 +10,14 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from unfolded_mm.errors import InputError, check_integer
-from unfolded_mm.estimators.unfolded.architecture import Architecture, check_groups
+from unfolded_mm.estimators.base import warn_of
+from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS, Architecture, check_groups
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.channels import ChannelFile
 from unfolded_mm.io.defaults import changed, defaults_of
@@ -26,7 +29,8 @@ from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training.board import TrainingBoard
 from unfolded_mm.training.checkpoints import WholeCheckpoints, resumable_step
 from unfolded_mm.training.data import FrameData, Sampling
-from unfolded_mm.training.module import Optimiser, UnfoldedModule
+from unfolded_mm.training.module import Optimiser, Tally, UnfoldedModule
+from unfolded_mm.training.site import site_of
 from unfolded_mm.training.stop import Stop, Stopped
 
 CHECKPOINT_VERSION = 1
@@ -64,12 +68,14 @@ class Training:
         self._resuming = self._last.exists()
         network, self._data = _network(config), _data(config)
         optimiser = build(Optimiser, config["optimiser"], "optimiser")
-        if optimiser.keep and config["init_from"] is None:
-            raise InputError("optimiser.keep has no effect, because there are no weights to keep: give init_from")
+        for key in ("keep", "only_if_better"):
+            if getattr(optimiser, key) and config["init_from"] is None:
+                raise InputError(f"optimiser.{key} has no effect, because there are no weights to keep: give init_from")
         self._start = {name: value.clone() for name, value in network.state_dict().items()}
         settings = {"format_version": CHECKPOINT_VERSION, **flatten({key: config[key] for key in _DECISIVE})}
-        if settings.get("model.direct_wave") is None:
-            settings.pop("model.direct_wave", None)
+        for name in WEIGHTLESS:
+            if settings.get(f"model.{name}") is None:
+                settings.pop(f"model.{name}", None)
         step = resumable_step(self._last, settings) if self._resuming else -1
         if not self._resuming:
             _check_ranges(config, self._data.ranges)
@@ -84,7 +90,10 @@ class Training:
                 f"optimiser.{late[0]} has no effect, because {folder} has taken all its steps: raise "
                 "trainer.max_steps, or train in another folder"
             )
-        self._module, self._stop = UnfoldedModule(network, optimiser, settings), Stop()
+        # A site that init_from holds is another one, if a channel file is given, and else not one that is trained on.
+        network.site, banks = None, {split: each["channel"] for split, each in (self._data.channels or {}).items()}
+        site = site_of(banks, config["seed"]) if banks and network.takes_site else None
+        self._module, self._stop = UnfoldedModule(network, optimiser, settings, site), Stop()
         shown = flatten({key: config[key] for key in ("model", "optimiser", "seed", "init_from")})
         board = TrainingBoard(folder / "tensorboard", shown, step, self._stop)
         self._trainer = _trainer(config, folder, board, self._stop)
@@ -129,7 +138,31 @@ class Training:
             module.network.load_state_dict({key: own.lerp(self._start[key].to(own), keep) for key, own in trained})
         if keep or trainer.global_step % trainer.val_check_interval or not module.validation:
             trainer.validate(module, data, verbose=False)
-        return report | {"trained": module.validation[name], "mm": module.validation["mm"]}
+        report |= {"trained": module.validation[name], "mm": module.validation["mm"]}
+        written = report["trained"]
+        if (
+            module.optimiser.only_if_better
+            and (initial := report.get("initial") or self._initial())["loss"] < written["loss"]
+        ):
+            module.network.load_state_dict(self._start)
+            written, self._record["kept_start"] = initial, True
+            warn_of(["training did not help on the validation frames, so the starting weights are kept"])
+        if module.site is not None:
+            report["site"] = module.validation["site"]
+            if report["site"]["nmse_db"] < written["nmse_db"]:
+                module.network.site = module.site
+            else:
+                warn_of(["the site's covariances say less than the angles do, so they are not stored"])
+        return report
+
+    def _initial(self) -> dict[str, float]:
+        """The starting weights' validation metrics, which a resumed run has not seen."""
+        network, tally = copy.deepcopy(self._module.network).cpu(), Tally()
+        network.load_state_dict(self._start)
+        with torch.no_grad():
+            for batch in self._data.val_dataloader():
+                tally.add(network, batch)
+        return tally.metrics()
 
 
 @contextmanager
@@ -144,17 +177,17 @@ def _quietly() -> Iterator[None]:
 def _network(config: dict[str, Any]) -> UnfoldedMM:
     switches = dict(config["model"])
     frozen = check_groups("model.frozen", switches.pop("frozen"))
-    direct_wave = switches.pop("direct_wave", None)
+    weightless = {name: value for name in WEIGHTLESS if (value := switches.pop(name, None)) is not None}
     architecture = build(Architecture, switches, "model")
     source = config["init_from"]
     if source is None:
         network = UnfoldedMM(architecture, seed=config["seed"] % 2**32)
     else:
         network = load_weights(shipped_weights(architecture.name) if source == "shipped" else str(source)).network
-        if differences := architecture.differences(replace(network.architecture, direct_wave=False)):
+        unset: dict[str, Any] = dict.fromkeys(WEIGHTLESS, False)
+        if differences := architecture.differences(replace(network.architecture, **unset)):
             raise InputError(f"model differs from init_from={source} in {', '.join(differences)}: make them agree")
-    if direct_wave is not None:  # it has no weights, so any model can take it on or drop it
-        network.architecture = replace(network.architecture, direct_wave=direct_wave)
+    network.architecture = replace(network.architecture, **weightless)
     network.schedule.freeze(frozen)
     if not any(parameter.requires_grad for name, parameter in network.named_parameters() if ".network." not in name):
         raise InputError("model.frozen leaves nothing to train: take a group out of it")

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, patched, pilots_of
+from unfolded_mm.estimators.baselines.angular_frame import AngularFrame
 from unfolded_mm.estimators.baselines.angular_prior import AngularPrior, Learned
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.gradient import BussgangTerm, misfit
-from unfolded_mm.estimators.working_set import Iterate, WorkingSet
+from unfolded_mm.estimators.steps.powers import likeliest_powers
+from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import energy, power
+from unfolded_mm.system.planes import energy, power, to_complex
 
 # An angle's step shrinks by the first factor when it undoes this share of the one before, or else grows by the second.
 _SHORTER, _LONGER, _UNDONE, _LEAST_RENEWAL = 0.7, 1.1, 0.3, 0.05
@@ -58,6 +60,8 @@ class AngularGAMP(Estimator):
         self.tolerance, self.oversampling = tolerance, oversampling
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
+        if capture.geometry is not None and not capture.on_lattice:
+            return Problem.of(capture, pilots, AngularFrame(capture.geometry))
         long = max(capture.array) == capture.antennas >= _LONG
         grid = FourierGrid(capture.array, self.oversampling or (_COARSE if long else _FINE))
         return Problem.of(capture, pilots, grid)
@@ -74,8 +78,9 @@ class AngularGAMP(Estimator):
         return patched(estimate, again.masked_scatter(again, better), second.select(better))
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
+        capture = (standard := self.standard(capture)).capture
         for iterate in self.iterates(self.problem(capture, pilots_of(capture)), self.renewal):
-            yield iterate.estimate()
+            yield standard.restored(iterate.estimate())
 
     def iterates(self, problem: Problem, pace: float, patience: int = _PATIENCE) -> Iterator[Iterate]:
         """The state after each iteration, which renews at most the share ``pace`` of it."""
@@ -85,6 +90,14 @@ class AngularGAMP(Estimator):
         # The gain control's reading says how much power this frame holds, which the activity ratio does not.
         signal = problem.signal_power
         variance = learned.power * signal * problem.observation.shape[2] / problem.snr.sum(2, keepdim=True)
+        if not problem.pilots.nearly_iid:
+            # Among pilots that are alike, GAMP spreads a device's signal over its neighbours. So those go first.
+            angles = FourierGrid(problem.capture.array).analyse(to_complex(problem.first_observation()))
+            start, llr = likeliest_powers(problem, angles)
+            devices.record(llr)
+            variance = start.mean(2, keepdim=True)[:, None].expand_as(variance)
+            x, variance, *rest = devices.rule_out(llr < RULED_OUT, x, variance, *learned)
+            centre, change, result, variance, learned = x, x, x, devices.mask(variance), Learned(*rest)
         score, spread = data.operator.apply(x), data.operator.slot_sums(variance)
         observation, noise = _through_adcs(problem, score, spread.mean(3, keepdim=True))
         renewal, stopped = torch.ones_like(x[:, :1, :1]), torch.zeros_like(signal, dtype=torch.bool)

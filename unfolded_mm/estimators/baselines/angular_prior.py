@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_mm.estimators.baselines.angular_frame import AngularFrame
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.operations.pooling import Pooling
 
@@ -50,7 +51,7 @@ class AngularPrior:
     its own local averages, or noise would vouch for itself.
 
     Attributes:
-        kernels: the spectra of the narrow, the wide and the weights' kernel, [3, ...].
+        kernels: the narrow, the wide and the weights' kernel, [3, ...]: spectra, or on a stated array matrices.
     """
 
     problem: Problem
@@ -58,14 +59,19 @@ class AngularPrior:
 
     @classmethod
     def of(cls, problem: Problem) -> "AngularPrior":
-        shape, like = problem.grid.shape, problem.observation
-        steps = [torch.arange(size, dtype=like.dtype, device=like.device) for size in shape]
-        axes = torch.meshgrid([step.minimum(len(step) - step) for step in steps], indexing="ij")
-        distance = torch.stack(axes).sum(0).flatten() / (1 if len(shape) == 1 else _PLANAR)
-        kernels = (-distance / like.new_tensor([_NARROW, _WIDE, _SUPPORT])[:, None]).clamp_min(-_SURE).exp()
+        grid, like = problem.grid, problem.observation
+        if isinstance(grid, AngularFrame):
+            distance = grid.distance.to(like)
+        else:
+            steps = [torch.arange(size, dtype=like.dtype, device=like.device) for size in grid.shape]
+            axes = torch.meshgrid([step.minimum(len(step) - step) for step in steps], indexing="ij")
+            distance = torch.stack(axes).sum(0).view(1, -1) / (1 if len(grid.shape) == 1 else _PLANAR)
+        kernels = (-distance / like.new_tensor([_NARROW, _WIDE, _SUPPORT])[:, None, None]).clamp_min(-_SURE).exp()
         kernels = torch.where(distance > 0, kernels, 1e-9)  # not 0, for a grid of one angle
-        kernels = (kernels / kernels.sum(1, keepdim=True)).unflatten(1, shape)
-        return cls(problem, torch.fft.rfftn(kernels, shape).real)
+        kernels = kernels / kernels.sum(2, keepdim=True)
+        if isinstance(grid, AngularFrame):
+            return cls(problem, kernels.mT)
+        return cls(problem, torch.fft.rfftn(kernels[:, 0].unflatten(1, grid.shape), grid.shape).real)
 
     def start(self) -> Learned:
         """The nominal power at every angle, and equal shares."""
@@ -112,6 +118,8 @@ class AngularPrior:
 
     def smoothed(self, values: Tensor, kernels: Tensor) -> Tensor:
         """``values`` [..., G], none negative, convolved over the angles, which wrap around."""
+        if isinstance(self.problem.grid, AngularFrame):
+            return torch.einsum("fckg,cgh->fckh", values, kernels.reshape(-1, *kernels.shape[-2:]))
         shape = self.problem.grid.shape
         spectra = torch.fft.rfftn(values.unflatten(-1, shape), shape)
         return torch.fft.irfftn(spectra * kernels, shape).flatten(-len(shape)).relu()

@@ -93,7 +93,10 @@ def _factors(problem: Problem, active: Tensor) -> tuple[Tensor, Tensor]:
         strengths = power.expand(-1, capture.antennas)
         return torch.diag_embed(strengths.sqrt()).to(capture.R), strengths
     rays = Rays(*(field[0] for field in capture.rays)).select(active)
-    covariance = rays.covariance(capture.array, torch.complex128).to(power.device)
+    if capture.geometry is None:
+        covariance = rays.covariance(capture.array, torch.complex128).to(power.device)
+    else:
+        covariance = rays.covariance_on(capture.geometry, torch.complex128).to(power.device)
     if capture.ray_gains is not None or capture.antenna_gains is not None:
         # The part of the true gains that the capture's own leave over.
         true = covariance.new_ones(capture.antennas) if capture.ray_gains is None else capture.ray_gains.to(covariance)

@@ -19,14 +19,11 @@ def lmmse_by_block(problem: Problem, pilots: WidebandPilots, active: Tensor) -> 
     devices, active = marked_first(active)
     rows = (devices[..., None] * pilots.modes + torch.arange(pilots.modes, device=active.device)).flatten(1)
     variances = take_rows(problem.snr, rows)[:, 0, :, 0] * active.repeat_interleave(pilots.modes, 1)
-    operator, observation = pilots.operator.restrict(rows), pilots.slots.places(problem.observation)
-    variances = variances.unflatten(1, (devices.shape[1], observation.shape[2], -1))
-    precision = None if problem.precision is None else problem.precision[:, 0]
-    blocks = [
-        _solve(operator.block(index), variances[:, :, index].flatten(1), places.flatten(1, 2), precision, True)
-        for index, places in enumerate(observation.unbind(2))
-    ]
-    return torch.stack(blocks, dim=1).unflatten(2, (devices.shape[1], -1)).transpose(1, 2).flatten(1, 3), rows
+    operator, observation = pilots.operator.restrict(rows), to_complex(pilots.slots.from_samples(problem.observation))
+    precision, solved = None if problem.precision is None else problem.precision[:, 0], []
+    for block, (own, slots) in enumerate(zip(*operator.blocks(), strict=True)):
+        solved.append(_solve(operator.block(block), variances[:, own], observation[:, slots], precision, True))
+    return torch.stack(solved, dim=1).unflatten(2, (devices.shape[1], -1)).transpose(1, 2).flatten(1, 3), rows
 
 
 def _solve(

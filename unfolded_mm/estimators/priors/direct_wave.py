@@ -70,10 +70,15 @@ def fitted_wave(channels: Tensor, chirp: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class DirectWavePrior:
-    """``rest`` on what is left of u without each likely device's wave, in the ``frames`` [F] that are marked."""
+    """``rest`` on what is left of u without each likely device's wave, in the ``frames`` [F] that are marked.
+
+    Attributes:
+        least_power: a wave proves its device active only if it has this share of the stated power.
+    """
 
     rest: PosteriorPrior
     frames: Tensor
+    least_power: float = 0.0
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         wave, found = self._waves(u)
@@ -88,17 +93,18 @@ class DirectWavePrior:
         return rest._replace(update=torch.addcmul(planes, u - planes, rest.gain), slope=slope)
 
     def _waves(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's wave over the angles, [F, K, G], and the rows that have one, [F, 1, K, 1]."""
+        """Each row's wave over the angles, [F, K, G], and the rows that it proves active, [F, 1, K, 1]."""
         grid, rows = self.rest.denoising.grid, to_complex(u)
         likely = (self.rest.known.llr[:, 0, :, 0] > 0) & self.frames[:, None]
         if not likely.any():
             return torch.zeros_like(rows), likely[:, None, :, None]
         channels = grid.synthesise(rows[likely])
         chirp, share, gain = strongest_chirp(channels)
-        strong = share * abs2(channels).mean(-1) > _LEAST_POWER * self.rest.known.snr[:, 0, :, 0][likely]
-        has = (share > _LEAST_SHARE) & (gain > _BETTER) & strong
+        received = share * abs2(channels).mean(-1) / self.rest.known.snr[:, 0, :, 0][likely]
+        has = (share > _LEAST_SHARE) & (gain > _BETTER) & (received > _LEAST_POWER)
         waves = grid.analyse(fitted_wave(channels, chirp) * has[:, None])
-        return torch.zeros_like(rows).index_put((likely,), waves), likely.index_put((likely,), has)[:, None, :, None]
+        proof = has & (received > self.least_power)
+        return torch.zeros_like(rows).index_put((likely,), waves), likely.index_put((likely,), proof)[:, None, :, None]
 
 
 def _places(channels: Tensor) -> Tensor:

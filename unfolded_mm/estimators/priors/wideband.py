@@ -1,7 +1,7 @@
-"""The prior of ``unfolded_plus`` for OFDM. A device's rows share its activity, its delays and its angles.
+"""Priors for OFDM. A device's rows share its activity, its delays and its angles.
 
-The learned rule judges one row at a time. It is given the rows in which the device is sparsest, and what it makes of
-each is then joined with what it made of the others.
+A narrowband prior judges one row at a time. It is given the rows in which the device is sparsest, and what the learned
+one makes of each is then joined with what it made of the others.
 """
 
 import math
@@ -11,11 +11,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.layer import Shrinkage
+from unfolded_mm.estimators.layer import Prior, Shrinkage
 from unfolded_mm.estimators.priors.learned import PosteriorPrior, shrinkage_of
-from unfolded_mm.operations.denoising import FIRST_FINE_LAYER
+from unfolded_mm.operations.denoising import FIRST_FINE_LAYER, Known
+from unfolded_mm.operations.grid import Grid
 from unfolded_mm.operations.pooling import Pooling
 from unfolded_mm.operations.posterior import Judgement
+from unfolded_mm.operations.smoothing import Smoother
 from unfolded_mm.system.planes import abs2, power, to_complex, to_planes
 
 # Until a device's delays are known, any mode with this share of the first one's power may be its strongest.
@@ -31,7 +33,7 @@ _OTHERS, _MOST_SHARED = 5.0, 0.35
 _LEAST_SNR = 1e-4
 
 
-def likely_snr(snr: Tensor, modes: int) -> Tensor:
+def _likely_snr(snr: Tensor, modes: int) -> Tensor:
     """The nominal ``snr`` of each row, evened out over the modes in which a late device may have its power."""
     pooling = Pooling.of(snr, modes)
     assert pooling.weights is not None
@@ -40,67 +42,78 @@ def likely_snr(snr: Tensor, modes: int) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class SharedPrior:
-    """One layer's rule.
+class OwnModes:
+    """One layer's prior, on each device's own frequency modes once those are known.
 
     Attributes:
-        rule: the learned rule for rows of a given matched-filter SNR, [F, 1, K, 1].
-        snr: what is expected of each row before the device's delays are known.
+        prior: the prior for rows of a given matched-filter SNR, [F, 1, K, 1].
         block_modes: the rows that span one block of subcarriers.
     """
 
-    rule: Callable[[Tensor], PosteriorPrior]
-    layer: int
-    snr: Tensor
+    prior: Callable[[Tensor], Prior]
+    known: Known
     block_modes: int
+    grid: Grid
+    smoother: Smoother | None
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         assert noise is not None, "the step measures the noise"
-        nominal = self.rule(self.snr)
-        if self.layer < _FIRST_OWN_LAYER or self.block_modes == 1:
-            return _with_shared_angles(nominal, y, u, noise, 1.0 if self.block_modes == 1 else _MOST_SHARED)
-        basis, snr = self._own_modes(nominal, u, noise)
+        likely = _likely_snr(self.known.snr, self.known.pooling.modes)
+        if self.known.layer < _FIRST_OWN_LAYER or self.block_modes == 1:
+            return self.prior(likely).shrinkage(y, u, step, noise)
+        basis, snr = self._own_modes(likely, u, noise)
         shares, u = abs2(basis), _rotated(basis.mH, u)
         noise = noise if noise.shape[2] == 1 else _mixed(shares.mT, noise)
-        own = _with_shared_angles(self.rule(snr), _rotated(basis.mH, y), u, noise, _MOST_SHARED)
+        own = self.prior(snr).shrinkage(_rotated(basis.mH, y), u, step, noise)
         assert own.slope is not None
-        return own._replace(slope=_mixed(shares, own.slope), update=_rotated(basis, u * own.gain))
+        update = _rotated(basis, u * own.gain if own.update is None else own.update)
+        return Shrinkage(_mixed(shares, own.gain), own.llr, _mixed(shares, own.slope), update)
 
     @torch.no_grad()
-    def _own_modes(self, nominal: PosteriorPrior, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def _own_modes(self, likely: Tensor, u: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvectors [F, N B, L, L] of each device's covariance over its modes, and their powers as ``snr``."""
         rows = to_complex(u).unflatten(1, (-1, self.block_modes))
-        noise, snr = (part[:, 0].unflatten(1, rows.shape[1:3]) for part in (noise.expand_as(u[:, :1]), self.snr))
+        noise, snr = (part[:, 0].unflatten(1, rows.shape[1:3]) for part in (noise.expand_as(u[:, :1]), likely))
         peak = (abs2(rows) / noise).amax(2)[:, None]
-        grid, smoother = nominal.denoising.grid, nominal.denoising.smoother
+        grid, smoother = self.grid, self.smoother
         peak = (peak if smoother is None else smoother.smooth(peak))[:, 0, :, None]
         lit = (peak / (peak + _LIT)).square()
         measured = ((rows * lit) @ rows.mH - torch.diag_embed((noise * lit).sum(-1))) / math.prod(grid.array)
 
         level = measured.diagonal(dim1=2, dim2=3).real.sum(2).minimum(snr.sum((2, 3)))
         clear = level > _CLEAR * noise.mean((2, 3)) * grid.norm
-        clear &= nominal.known.llr[:, 0, :: self.block_modes, 0] > _SURE
+        clear &= self.known.llr[:, 0, :: self.block_modes, 0] > _SURE
         basis, powers = torch.diag_embed(torch.ones_like(rows[..., 0])), snr[..., 0].clone()
         covariance = measured[clear] + _NOMINAL_SHARE * torch.diag_embed(powers[clear])
         powers[clear], basis[clear] = torch.linalg.eigh(covariance)
-        return basis, powers.view_as(self.snr).maximum(self.snr.clamp_max(_LEAST_SNR))
+        return basis, powers.view_as(likely).maximum(likely.clamp_max(_LEAST_SNR))
 
 
-def _with_shared_angles(rule: PosteriorPrior, y: Tensor, u: Tensor, noise: Tensor, most: float) -> Shrinkage:
-    """``rule``, with each gain drawn towards the Wiener gain that the device's other rows suggest for that angle."""
-    logit, adapting, llr = judged = rule.judge(y, u, noise)
-    if rule.known.layer < FIRST_FINE_LAYER:
-        return shrinkage_of(judged)
-    gain, total = torch.sigmoid(logit), rule.known.pooling.total
-    powers = gain * torch.addcmul(noise, gain, power(u))  # E|x|^2 given u
-    size, others = powers.mean(-1, keepdim=True), (total(powers) - powers).clamp_min(1e-12)
-    expected = others * (size / others.mean(-1, keepdim=True)) / noise
-    seen = size / (size + noise.mean(-1, keepdim=True))
-    count = (total(seen) - seen).square()
-    share = (count / (count + _OTHERS**2)).clamp_max(most)
-    logit = logit.lerp((expected + _LEAST_SNR).log(), share)
-    # The shared part counts as following u fully. With less of an echo, crowded frames oscillate.
-    return shrinkage_of(Judgement(logit, adapting * (1 - share) + share, llr))
+@dataclass(frozen=True, eq=False)
+class SharedAngles:
+    """``rule``, with each gain drawn towards the Wiener gain that the device's other rows suggest for that angle.
+
+    Attributes:
+        independent: whether the rows are independent subcarriers, and not modes.
+    """
+
+    rule: PosteriorPrior
+    independent: bool
+
+    def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
+        logit, adapting, llr = judged = self.rule.judge(y, u, noise)
+        if self.rule.known.layer < FIRST_FINE_LAYER or noise is None:
+            return shrinkage_of(judged)
+        gain, total = torch.sigmoid(logit), self.rule.known.pooling.total
+        powers = gain * torch.addcmul(noise, gain, power(u))  # E|x|^2 given u
+        size, others = powers.mean(-1, keepdim=True), (total(powers) - powers).clamp_min(1e-12)
+        expected = others * (size / others.mean(-1, keepdim=True)) / noise
+        seen = size / (size + noise.mean(-1, keepdim=True))
+        count = (total(seen) - seen).square()
+        share = (count / (count + _OTHERS**2)).clamp_max(1.0 if self.independent else _MOST_SHARED)
+        logit = logit.lerp((expected + _LEAST_SNR).log(), share)
+        # The shared part counts as following u fully. With less of an echo, crowded frames oscillate.
+        return shrinkage_of(Judgement(logit, adapting * (1 - share) + share, llr))
 
 
 def _rotated(basis: Tensor, planes: Tensor) -> Tensor:

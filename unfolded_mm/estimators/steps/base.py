@@ -14,19 +14,21 @@ class Step(ABC):
 
     Attributes:
         operator: the pilots of the devices still in play.
+        first_llr: log ratios [F, 1, K, 1], if the step has judged the devices before any layer.
     """
 
     operator: Operator
+    first_llr: Tensor | None = None
 
-    def prepare(self, layer: int) -> None:  # noqa: B027
-        """Get ready for the next ``layer``."""
+    def prepare(self, layer: int, alive: Tensor) -> None:  # noqa: B027
+        """Get ready for the next ``layer``, in which the rows ``alive`` [F, 1, K, 1] are in play."""
 
     @abstractmethod
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """The way from ``y`` to u, [F, 2, K, G], and its noise if that is not 1."""
 
-    def feed_back(self, shrinkage: Shrinkage, length: Tensor, values: Values) -> None:  # noqa: B027
-        """Note what the prior made of a step of that ``length``, [F, 1, K, 1]."""
+    def feed_back(self, x: Tensor, shrinkage: Shrinkage, length: Tensor, values: Values) -> None:  # noqa: B027
+        """Note the ``x`` that the prior made of a step of that ``length``, [F, 1, K, 1]."""
 
     def row_noise(self) -> Tensor | float:
         """The noise in each row's last u, per antenna, [F, 1, K or 1, 1]."""

@@ -36,7 +36,7 @@ class MessagePassing(RelinearisedTerm):
         self._measured = messages.power.maximum(self._noise * (_LEAST_MEASURED / self._problem.grid.norm))
         return messages.target - y, self.operator.row_means(self._measured)
 
-    def feed_back(self, shrinkage: Shrinkage, length: Tensor, values: Values) -> None:
+    def feed_back(self, x: Tensor, shrinkage: Shrinkage, length: Tensor, values: Values) -> None:
         assert shrinkage.slope is not None
         self._echo = self.operator.slot_sums(shrinkage.slope * (length * values["log_echo"].exp())).clamp_max(
             _MOST_ECHO

@@ -21,16 +21,14 @@ class RelinearisedTerm(Step):
 
     def __init__(self, problem: Problem, values: Values, exact: bool = True) -> None:
         self.operator, self._problem, self._exact = problem.pilots.operator, problem, exact
-        trust = problem.trust(problem.input_power - problem.thermal)
-        observation = problem.observation if trust is None else problem.observation * trust
-        self._observation = problem.pilots.slots.from_samples(observation)
+        self._observation = problem.first_observation()
         self._noise = torch.ones_like(problem.thermal)  # of the observation
         self._at_zero = True
         if exact:
             self._renewal = values["observation_renewal"].sigmoid().unbind()
             self._of_predicted = values["log_predicted"].exp().unbind()
 
-    def prepare(self, layer: int) -> None:
+    def prepare(self, layer: int, alive: Tensor) -> None:
         self._layer = layer
         self._relinearise = self._exact and layer >= FIRST_EXACT_LAYER and self._problem.cells is not None
 

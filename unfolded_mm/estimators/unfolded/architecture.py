@@ -8,6 +8,8 @@ from unfolded_mm.operations.grid import check_grid
 
 GROUPS = ("epsilon", "a", "b", "threshold", "step", "momentum", "variance")
 EXTENSIONS = ("momentum", "coupling", "exact_likelihood", "message_passing", "denoiser")
+# Switches with no weights of their own, which any model can take on or drop, and the file version that each needs.
+WEIGHTLESS = {"direct_wave": 2, "general": 3}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,7 @@ class Architecture:
         denoiser: the width of the networks that correct those weights. With 0 there are none.
         oversampling: angles per antenna.
         direct_wave: fit the curved direct wave of a device near a long linear array, and shrink only the rest.
+        general: take the exact step for pilots that are not nearly i.i.d., and let ``estimate`` learn the site.
     """
 
     layers: int = 12
@@ -43,27 +46,20 @@ class Architecture:
     denoiser: int = 0
     oversampling: float = 1.0
     direct_wave: bool = False
+    general: bool = False
 
     def __post_init__(self) -> None:
         check_integer("layers", self.layers, 1, 1000)
         check_integer("width", self.width, 0, 1024)
         check_integer("denoiser", self.denoiser, 0, 256)
-        for name in (
-            "per_device",
-            "prune",
-            "momentum",
-            "coupling",
-            "exact_likelihood",
-            "message_passing",
-            "direct_wave",
-        ):
+        for name in ("per_device", "prune", "momentum", "coupling", "exact_likelihood", "message_passing", *WEIGHTLESS):
             check_flag(name, getattr(self, name))
         check_grid("dft", self.oversampling)
         object.__setattr__(self, "tied", check_groups("tied", self.tied))
-        if self.denoiser and not self.message_passing:
-            raise InputError("denoiser needs message_passing: set message_passing=true, or denoiser=0")
-        if self.direct_wave and not self.message_passing:
-            raise InputError("direct_wave needs message_passing: set message_passing=true, or direct_wave=false")
+        for name in ("denoiser", *WEIGHTLESS):
+            if getattr(self, name) and not self.message_passing:
+                off = "0" if name == "denoiser" else "false"
+                raise InputError(f"{name} needs message_passing: set message_passing=true, or {name}={off}")
         if self.message_passing and not self.per_device:
             raise InputError("message_passing needs per_device: set per_device=true, or message_passing=false")
 

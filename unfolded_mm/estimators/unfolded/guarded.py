@@ -9,12 +9,10 @@ from torch import Tensor
 
 from unfolded_mm.errors import check_flag, check_number
 from unfolded_mm.estimators.base import Estimate, patched
-from unfolded_mm.estimators.baselines.hygamp import HyGAMP
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.estimators.stack import Stack
+from unfolded_mm.estimators.stack import AS_A_LINE, Stack
 from unfolded_mm.estimators.steps.gradient import misfit, residual
-from unfolded_mm.estimators.unfolded.flat import flat_frames
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.system.capture import Capture
@@ -38,7 +36,7 @@ class Guarded(Stack):
 
     A frame has failed if its result is not finite, fits the data worse than zero would, fits much worse than it did
     halfway, or leaves most of a clear signal or a clear device unexplained. It is then estimated by ``mm`` and marked
-    in ``redone``. One with no angular structure, on antennas that differ widely, goes to ``hygamp`` with a warning.
+    in ``redone``.
 
     Args:
         ranges: the [low, high] of each quantity that ``network`` was trained on.
@@ -61,6 +59,7 @@ class Guarded(Stack):
         check_flag("fused", fused)
         self.network, self.fallback, self.ranges = network, MM(), dict(ranges)
         self.shortcuts, self.tolerance = shortcuts, tolerance
+        self.site, self.takes_site = network.site, network.takes_site
         self.fused = fused and network.architecture.message_passing and not network.layer.compiled
 
     @property
@@ -69,6 +68,10 @@ class Guarded(Stack):
 
     def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
         notes = self._outside_ranges(capture)
+        if not (capture.on_lattice or self.network.architecture.message_passing):
+            notes.append(f"{self.title} {AS_A_LINE}")
+        if self.site is not None and self.site.antennas != capture.antennas:
+            notes.append(f"the weights' site has {self.site.antennas} antennas, so it does not fit and is left out")
         if estimate.redone is not None and estimate.redone.any():
             notes.append(
                 f"{self.title} failed on {int(estimate.redone.sum())} of {capture.frames} frames, "
@@ -80,19 +83,10 @@ class Guarded(Stack):
         estimate, failed, unsettled = self._run(capture, pilots, 1)
         if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
             longer, failed_again, _ = self._run(capture.select(again), pilots.select(again), _REPEATS)
-            first, failed_again = estimate, torch.zeros_like(failed).index_put((again,), failed_again)
-            estimate = patched(estimate, again, longer)
-            if pilots.modes == 1:
-                failed = failed | failed_again
-            else:  # a crowded OFDM frame can oscillate in the long run, and the first is then far better than mm
-                estimate = patched(estimate, failed_again, first.select(failed_again))
+            # A crowded frame can oscillate in the long run, and the first is then far better than mm.
+            estimate = patched(estimate, again.masked_scatter(again, ~failed_again), longer.select(~failed_again))
         if failed.any():
             estimate = patched(estimate, failed, self.fallback.solve(capture.select(failed), pilots.select(failed)))
-        # hygamp passes no gradient through a quantised R.
-        if not capture.R.requires_grad and (flat := flat_frames(capture, estimate)).any():
-            note = "the antennas differ widely, and frames whose channels fill all angles were redone with hygamp"
-            estimate = patched(estimate, flat, HyGAMP().solve(capture.select(flat), pilots.select(flat)))
-            estimate = replace(estimate, notes=(note,))
         return replace(estimate, redone=failed)
 
     def iterates(self, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:

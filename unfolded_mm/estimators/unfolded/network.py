@@ -4,25 +4,18 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import MMStack
 from unfolded_mm.estimators.unfolded.architecture import Architecture
-from unfolded_mm.estimators.unfolded.rules import rule_of
+from unfolded_mm.estimators.unfolded.rules import problem_for, rule_of
 from unfolded_mm.estimators.unfolded.schedule import Reader, Schedule
-from unfolded_mm.estimators.working_set import Iterate, WorkingSet
+from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.operations.denoiser import Denoiser
 from unfolded_mm.operations.denoising import KERNEL_WIDTHS, Known
-from unfolded_mm.operations.grid import make_grid
 from unfolded_mm.operations.smoothing import Kernels
-from unfolded_mm.operations.values import Values
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.linearisation import MOST_WEIGHT
 from unfolded_mm.system.operator import Pilots
-
-# A learned gradient step leaves little room for an antenna to count for more than the others.
-_MOST_GRADIENT_WEIGHT = 1.2
 
 
 class UnfoldedMM(MMStack):
@@ -45,6 +38,10 @@ class UnfoldedMM(MMStack):
         if architecture.coupling:
             self.kernels = Kernels(KERNEL_WIDTHS if architecture.denoiser else KERNEL_WIDTHS[:1])
 
+    @property
+    def takes_site(self) -> bool:  # type: ignore[override]
+        return self.architecture.general
+
     @classmethod
     def from_classic(cls, epsilon: float, a: float, b: float, iterations: int) -> "UnfoldedMM":
         """The stack, in float64, with the parameters that make it ``mm_paper``."""
@@ -55,29 +52,31 @@ class UnfoldedMM(MMStack):
         return model
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
-        grid = make_grid(capture.array, "dft", self.architecture.oversampling)
-        most_weight = MOST_WEIGHT if self.architecture.message_passing else _MOST_GRADIENT_WEIGHT
-        return Problem.of(capture, pilots, grid, centroids=self.architecture.per_device, most_weight=most_weight)
+        return problem_for(self.architecture, capture, pilots)
 
     def iterates(self, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
         """The state after each layer, with every layer but the first two and the last applied ``repeats`` times."""
         layers, snr, read = self.architecture.layers, problem.snr, Reader(self.schedule, problem)
         smoother = None if self.kernels is None else self.kernels(problem.grid, snr)
         step, unit, priors = rule_of(problem, self.architecture, read, smoother, self.denoiser)
-        devices, llr, context = WorkingSet(problem, step), torch.zeros_like(snr), read.rows
+        devices, llr, context = WorkingSet(problem, step, priors.restrict), torch.zeros_like(snr), read.rows
         x = previous = problem.zeros()
+
+        if step.first_llr is not None and self.architecture.prune:
+            devices.record(llr := step.first_llr)
+            x, previous, snr, llr, context, unit = devices.rule_out(llr < RULED_OUT, x, x, snr, llr, context, unit)
 
         def known_at(layer: int) -> Known:
             return Known(layer, read(layer, context), snr, llr, context, devices.alive, priors.pooling(snr))
 
-        for layer in (index for index in range(layers) for _ in range(repeats if 2 <= index < layers - 1 else 1)):
+        needed = range(int(max(layers - priors.layers, 0)), layers)
+        for layer in (index for index in needed for _ in range(repeats if 2 <= index < layers - 1 else 1)):
             known = known_at(layer)
-            y = _extrapolated(x, previous, known.values) if layer else x
-            # One length for each device. A weak one is given a long step, which its faint modes together cannot take.
-            length = unit * known.pooling.mean(known.values["log_step"]).exp()
-            step.prepare(layer)
+            y, scaling = priors.start(known, x, previous)
+            length = unit * scaling
+            step.prepare(layer, devices.alive)
             previous, (x, shrinkage) = x, self.layer(y, step, priors.at(known, x), length)
-            step.feed_back(shrinkage, devices.mask(length), known.values)
+            step.feed_back(x, shrinkage, devices.mask(length), known.values)
 
             devices.record(llr := shrinkage.llr)
             silent = priors.silent(known, llr, step)
@@ -86,7 +85,3 @@ class UnfoldedMM(MMStack):
             if layer + 1 == layers:
                 devices.record(priors.verdict(known_at(self.schedule.rows - 1), x))
             yield devices.iterate(x, previous)
-
-
-def _extrapolated(x: Tensor, previous: Tensor, values: Values) -> Tensor:
-    return torch.addcmul(x, values["momentum"].tanh(), x - previous) if "momentum" in values else x

@@ -1,0 +1,99 @@
+"""The error that is left in the detected channels, judged from the data alone. It decides what is worth correcting.
+
+Each detected channel is a row u in noise. A prior's risk is the mean square error that it would leave of those rows,
+as a share of that noise, by Stein's unbiased estimate: |u - x|^2 / noise + 2 dx/du - 1.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.adaptation.evidence import Evidence
+from unfolded_mm.operations.dictionary import fitted, subarrays
+from unfolded_mm.operations.mixture import mixture_posterior
+from unfolded_mm.system.geometry import Geometry, half_wavelength
+from unfolded_mm.system.planes import abs2, energies, to_complex
+from unfolded_mm.system.site import Site
+
+# The most rows that are kept, and those that are enough for a test.
+_MOST, SAMPLE = 512, 64
+FOLDS, _RIDGE, _STEPS = 4, 0.1, 5
+# A fitted spectrum follows u, which adds about this much of g (1 - g) to the slope.
+_ADAPTING, _LEAST_RISK = 0.5, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Detected channels of unit power, scaled at each antenna so that their noise is white.
+
+    Attributes:
+        values, noise: complex [n, M], and [n, 1].
+        scale: that factor, [M]. Without it they are ahead of the antennas' gains.
+        fold: [n]. The rows of one device share theirs, as it may keep its channel.
+        crowded: whether the devices leave too few slots to measure the noise in. It is then the stated one.
+    """
+
+    values: Tensor
+    noise: Tensor
+    scale: Tensor
+    fold: Tensor
+    crowded: bool
+    geometry: Geometry
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Rows":
+        pilots, detected, problem = evidence.pilots, evidence.detected, evidence.problem
+        residual, weights = evidence.residual * evidence.kept / evidence.weights, evidence.weights
+        # The exact likelihood's residual has less noise, but only slots that no device takes can say how much.
+        if crowded := 4 * detected.sum() > 3 * residual[..., 0].numel():
+            residual = to_complex(problem.observation - evidence.prediction)
+            weights = torch.ones_like(weights) if problem.precision is None else problem.precision[:, 0]
+        scale, gram = weights.mean((0, 1)).sqrt().expand(residual.shape[2]), pilots.mH @ pilots
+        inverse = torch.linalg.inv(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device))
+        along, taken = inverse @ (pilots.mH @ residual), (inverse @ gram).diagonal(dim1=1, dim2=2).real.clamp_min(1e-6)
+        spare = residual[..., 0].numel() - (taken * (2 - taken)).sum()
+        noise = 1 if crowded else energies((residual - pilots @ along) * scale).sum() / (spare * len(scale))
+        noise = noise * (inverse @ gram @ inverse).diagonal(dim1=1, dim2=2).real / taken.square()
+        values, noise = ((evidence.rows + along / taken[..., None]) * scale)[detected][:_MOST], noise[detected][:_MOST]
+        power = abs2(values).mean(1, keepdim=True).maximum(noise[:, None])
+        fold = evidence.devices[detected][:_MOST].unique(return_inverse=True)[1]
+        # A few devices that are active all the time can only be told apart by their frames.
+        fold = fold if len(fold) and fold.max() >= FOLDS else torch.arange(len(fold), device=fold.device)
+        geometry = problem.capture.geometry or half_wavelength(problem.capture.array)
+        return cls(values * power.rsqrt(), noise[:, None] / power, scale, fold % FOLDS, bool(crowded), geometry)
+
+    @property
+    def signal(self) -> Tensor:
+        return (1 - self.noise).clamp_min(0.05)
+
+    @cached_property
+    def angular_risk(self) -> float:
+        """That of the dictionary, which stands for every prior on angles."""
+        every = slice(None, None, -(-len(self.values) // SAMPLE))
+        values, noise, risks = self.values[every] / self.scale, self.noise[every] / self.scale.square(), []
+        for part in subarrays(self.geometry):
+            ports = torch.cat(part.ports).to(values.device)
+            powers = part.weights.to(noise) * (abs2(values[:, ports]) / noise[:, ports]).mean(1, keepdim=True)
+            powers = powers / noise[:, ports].reciprocal().mean(1, keepdim=True)
+            for _ in range(_STEPS):
+                powers = (fit := fitted(part, powers, values, noise)).powers
+            slope = fit.gains * (1 + _ADAPTING * (1 - fit.gains))
+            risks.append(abs2(values[:, ports] - fit.means) / noise[:, ports] + 2 * slope - 1)
+        return float(torch.cat(risks, dim=1).mean())
+
+    def risk_with(self, site: Site) -> float:
+        basis, values = site.eigen[0].to(self.values), self.values / self.scale
+        noise, nominal = self.noise * (self.scale**-2 @ abs2(basis)), self.signal * abs2(values).mean(1, keepdim=True)
+        posterior = mixture_posterior(site, (values := values @ basis.conj())[None], noise[None], nominal[None])
+        return float((abs2(values - posterior.mean) / noise + 2 * posterior.slope - 1).mean())
+
+    @property
+    def typical_noise(self) -> float:
+        """Over the signal."""
+        return float((self.noise / self.signal).log().mean().exp())
+
+    def risk(self, site: Site | None) -> float:
+        """With the ``site`` as the prior, or else the angles. Times the noise, it is the typical row's NMSE."""
+        return min(max(self.angular_risk if site is None else self.risk_with(site), _LEAST_RISK), 1)

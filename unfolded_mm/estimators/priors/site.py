@@ -1,0 +1,33 @@
+"""The prior for a known site: a device is silent, or its channel is from the site's mixture of Gaussians."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.estimators.layer import Shrinkage
+from unfolded_mm.operations.denoising import Known
+from unfolded_mm.operations.mixture import mixture_posterior
+from unfolded_mm.operations.posterior import SURE
+from unfolded_mm.system.planes import to_complex, to_planes
+from unfolded_mm.system.site import Site
+
+
+@dataclass(frozen=True, eq=False)
+class SitePrior:
+    """On the eigenvectors of the site's pooled covariance."""
+
+    site: Site
+    log_odds: float
+
+    def restrict(self, devices: Tensor) -> None:
+        """It keeps nothing from layer to layer."""
+
+    def shrinkage(self, known: Known, u: Tensor, noise: Tensor) -> Shrinkage:
+        noise = noise.expand_as(u[:, :1])[:, 0]
+        active = mixture_posterior(self.site, to_complex(u), noise, known.snr[:, 0], known.pooling)
+        llr = active.evidence[:, None] + self.log_odds
+        belief = torch.sigmoid(llr.clamp(-SURE, SURE))
+        return Shrinkage(
+            belief * active.gain[:, None], llr, belief * active.slope[:, None], belief * to_planes(active.mean)
+        )

@@ -1,0 +1,68 @@
+"""Fitting a ``Site`` to known channels, by EM."""
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.system.planes import abs2, energies, unit_rows
+from unfolded_mm.system.site import Site
+
+_COMPONENTS, _ROUNDS = (4, 16, 48, 128), 12
+# A component is drawn towards the pooled covariance as if by this many channels, and has at least this many of its own.
+_SHRINKAGES, _FEWEST = (0.3, 1.0, 3.0, 10.0, 30.0), 20
+# Every covariance has this floor, as channels that it was not learned from may lie anywhere.
+_FLOOR = 3e-4
+# The pooled covariance is a component too, with this weight, for a channel that is like none of the others.
+_UNFORESEEN = 0.03
+# Fits are judged in this much noise, about as estimates see them.
+_NOISE = 3e-3
+# Bounds on the channels times the entries of all covariances, and on those entries.
+_MOST_WORK, _MOST_ENTRIES = 1e10, 2**22
+
+
+@torch.no_grad()
+def fit_site(channels: Tensor, held_out: Tensor, generator: torch.Generator) -> Site:
+    """From ``channels`` [n, M]. The number of components, and their shrinkage, are those that suit ``held_out``."""
+    antennas = channels.shape[1]
+    channels, held_out = (unit_rows(rows) * antennas**0.5 for rows in (channels, held_out))
+    best = _from_shares(channels, channels.real.new_ones(len(channels), 1), 0)
+    for count in _COMPONENTS:
+        if count * _FEWEST > len(channels) or count * antennas**2 > _MOST_ENTRIES:
+            break
+        order = torch.randperm(len(channels), generator=generator)
+        rows = channels[order[: int(_MOST_WORK / (count * antennas**2))]]
+        shares = torch.nn.functional.one_hot(abs2(rows @ _spread(rows, count).mH).argmax(1), count).to(rows.real)
+        for _ in range(_ROUNDS):
+            shares = _log_densities(_from_shares(rows, shares, _SHRINKAGES[2]), rows).softmax(1)
+        trials = (best, *(_from_shares(rows, shares, shrinkage) for shrinkage in _SHRINKAGES))
+        best = max(trials, key=lambda site: float(_log_densities(site, held_out).logsumexp(1).mean()))
+        if best is trials[0]:
+            break
+    if len(best.weights) == 1:
+        return best
+    weights = torch.cat(((1 - _UNFORESEEN) * best.weights, best.weights.new_tensor([_UNFORESEEN])))
+    return Site(torch.cat((best.covariances, best.covariance[None])), weights)
+
+
+def _spread(rows: Tensor, count: int) -> Tensor:
+    """``count`` of the ``rows``, each the least like those before it of the next few."""
+    chosen = rows[:1]
+    for candidates in rows[1:].split(min(4, len(rows) // count))[: count - 1]:
+        chosen = torch.cat((chosen, candidates[abs2(candidates @ chosen.mH).amax(1).argmin(), None]))
+    return chosen
+
+
+def _from_shares(rows: Tensor, shares: Tensor, shrinkage: float) -> Site:
+    """The covariances of ``rows`` [n, M], which belong to each component by their ``shares`` [n, C]."""
+    pooled, counts = rows.T @ rows.conj() / len(rows), shares.sum(0) + 1e-3
+    sums = torch.stack([(rows[share > 1e-4].T * share[share > 1e-4]) @ rows[share > 1e-4].conj() for share in shares.T])
+    floor = (_FLOOR + 0.1 / len(rows)) * torch.eye(rows.shape[1], device=rows.device)
+    return Site((sums + shrinkage * pooled) / (counts + shrinkage)[:, None, None] + floor, counts / counts.sum())
+
+
+def _log_densities(site: Site, rows: Tensor) -> Tensor:
+    """log p(row, component), [n, C], less a constant."""
+    identity = torch.eye(site.antennas, dtype=rows.dtype, device=rows.device)
+    roots = torch.linalg.cholesky(site.covariances + _NOISE * identity)
+    whiteners = torch.linalg.solve_triangular(roots, identity, upper=False)
+    distances = torch.stack([energies(rows @ whitener.T) for whitener in whiteners], dim=1)
+    return site.weights.log() - 2 * roots.diagonal(dim1=1, dim2=2).real.log().sum(1) - distances

@@ -1,0 +1,75 @@
+"""Where the exact step starts: each device's likeliest power, given the covariance of the samples.
+
+With x_nj of variance a_n b_j times its nominal one, each factor is multiplied by the ratio of the power that its
+matched filters show to what they should. That tells apart pilots which are nearly the same, and needs no channels.
+"""
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.working_set import RULED_OUT
+from unfolded_mm.operations.fading import FADES, log_weights
+from unfolded_mm.operations.lmmse import Separable
+from unfolded_mm.system.operator import Operator
+from unfolded_mm.system.planes import abs2, marked_first
+
+# A frame is done once no power moves by this share of its nominal one.
+_ROUNDS, _SETTLED = 15, 0.02
+# Powers over the nominal one: the most, and one so small that a device which also looks silent is dropped.
+_MOST, _NEGLIGIBLE = 4.0, 0.03
+_LEAST_DIRECTION = 1e-3
+
+
+@torch.no_grad()
+def likeliest_powers(problem: Problem, observation: Tensor) -> tuple[Tensor, Tensor]:
+    """Variances [F, K, J] and log ratios [F, 1, K, 1], from a complex ``observation`` [F, slots, J] in noise of 1."""
+    modes, (frames, slots, _) = problem.pilots.modes, observation.shape
+    nominal = problem.snr.view(frames, -1, modes)
+    signal = (abs2(observation).mean((1, 2)) - 1).clamp_min(0.01)[:, None]
+    powers = (signal * slots / nominal.sum((1, 2))[:, None]).repeat(1, nominal.shape[1])
+    most, profile = _MOST * powers[:, :1].clamp_min(1), (abs2(observation).mean(1) - 1).maximum(0.02 * signal)
+    profile = profile / profile.mean(1, keepdim=True)
+    llr, alive = torch.zeros_like(powers), torch.ones_like(powers, dtype=torch.bool)
+    busy = torch.arange(frames, device=llr.device)
+
+    for _ in range(_ROUNDS):
+        devices, used = marked_first(alive[busy])
+        at, rows = (busy[:, None], devices), devices[..., None] * modes + torch.arange(modes, device=llr.device)
+        operator = problem.pilots.operator.select(busy).restrict(rows.flatten(1))
+        own, spread, snr = powers[at], profile[busy], nominal[at] * used[..., None]
+        for _ in range(2):
+            variances = (snr * own[..., None])[..., None] * spread[:, None, None]
+            seen, precision = _matched(operator, variances, observation[busy])
+            shown, due = ((variances * part).sum(2) for part in (seen, precision))
+            ratio = shown.sum(2) / due.sum(2).clamp_min(1e-30)
+            own = (own * ratio).clamp_min(1e-6).minimum(most[busy])
+            spread = spread * ((shown.sum(1) + 1) / (due.sum(1) + 1)).sqrt()
+            spread = (spread / spread.mean(1, keepdim=True)).clamp_min(_LEAST_DIRECTION)
+        noise = (1 / precision - variances).clamp_min(1)
+        judged = _log_ratio(seen / precision.square() / noise, snr[..., None] * spread[:, None, None] / noise)
+        judged = judged + problem.log_odds
+        stays = (judged > RULED_OUT) | (own > _NEGLIGIBLE) | (ratio > 1)
+        powers[at], profile[busy], alive[at] = own, spread, used & stays
+        llr[at] = torch.where(used, torch.where(stays, judged.clamp_min(RULED_OUT), judged), llr[at])
+        busy = busy[(used * (ratio - 1).abs() * own.clamp_max(1)).amax(1) > _SETTLED]
+        if not len(busy):
+            break
+    variances = (nominal * powers[..., None]).flatten(1)[..., None] * profile[:, None]
+    return variances, llr.repeat_interleave(modes, 1)[:, None, :, None]
+
+
+def _matched(operator: Operator, variances: Tensor, observation: Tensor) -> tuple[Tensor, Tensor]:
+    """|a^H S^-1 z|^2 and its expectation a^H S^-1 a, laid out like ``variances`` [F, N, modes, J]."""
+    flat = variances.flatten(1, 2)
+    seen, precision = torch.empty_like(flat), torch.empty_like(flat)
+    for block, (rows, slots) in enumerate(zip(*operator.blocks(), strict=True)):
+        solver = Separable(operator.block(block).expand(len(flat), -1, -1), flat[:, rows])
+        seen[:, rows], precision[:, rows] = abs2(solver(observation[:, slots])[1]), solver.precision
+    return seen.view_as(variances), precision.view_as(variances)
+
+
+def _log_ratio(seen: Tensor, nominal: Tensor) -> Tensor:
+    """Of each device [F, N], from its entries' powers and nominal ones over the noise, [F, N, modes, J]."""
+    evidence = [(seen - seen / (1 + fade * nominal) - (fade * nominal).log1p()).sum((2, 3)) for fade in FADES]
+    return (torch.stack(evidence, dim=2) + log_weights(seen)).logsumexp(2)

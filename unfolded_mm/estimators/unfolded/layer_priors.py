@@ -1,0 +1,189 @@
+"""The priors of an unfolded stack: each kind gives every layer its prior, from that layer's learned parameters."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.estimators.layer import Prior, Shrinkage
+from unfolded_mm.estimators.priors.dictionary import DictionaryPrior
+from unfolded_mm.estimators.priors.direct_wave import FIRST_WAVE_LAYER, DirectWavePrior, near_frames
+from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
+from unfolded_mm.estimators.priors.learned import PosteriorPrior
+from unfolded_mm.estimators.priors.site import SitePrior
+from unfolded_mm.estimators.priors.wideband import OwnModes, SharedAngles
+from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.steps.base import Step
+from unfolded_mm.estimators.unfolded.architecture import Architecture
+from unfolded_mm.estimators.unfolded.schedule import Reader
+from unfolded_mm.estimators.working_set import RULED_OUT
+from unfolded_mm.operations.denoiser import Denoiser
+from unfolded_mm.operations.denoising import Denoising, Known
+from unfolded_mm.operations.grid import FourierGrid
+from unfolded_mm.operations.pooling import Pooling
+from unfolded_mm.operations.smoothing import Smoother
+
+# While interference is high, an active device in a fade looks silent. So before this layer, the learned prior drops
+# only devices whose nominal power stands this far above the measured noise, or further with fewer antennas than
+# _ENOUGH_ANTENNAS, which give less evidence.
+_FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
+# A direct wave with less than this share of the stated power may be another device's, and proves nothing.
+_PROOF = 0.3
+
+
+class Priors(ABC):
+    """One kind of prior, with the learned parameters of each layer.
+
+    Attributes:
+        layers: the most that it needs. They are the stack's last.
+    """
+
+    layers = math.inf
+
+    def __init__(self, problem: Problem, architecture: Architecture, read: Reader, smoother: Smoother | None) -> None:
+        self.problem, self.architecture, self.read, self.smoother = problem, architecture, read, smoother
+        self.ruled_out = RULED_OUT if architecture.prune else -math.inf
+
+    @abstractmethod
+    def at(self, known: Known, x: Tensor) -> Prior:
+        """That of the layer which starts from ``x``."""
+
+    @abstractmethod
+    def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
+        """The devices that a layer's log ratios ``llr`` rule out, bool [F, 1, K, 1]."""
+
+    def start(self, known: Known, x: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+        """The point y that the layer builds its surrogate at, and the factor on its step."""
+        if known.layer and "momentum" in known.values:
+            x = torch.addcmul(x, known.values["momentum"].tanh(), x - previous)
+        # One for each device. A weak one is given a long step, which its faint modes together cannot take.
+        return x, known.pooling.mean(known.values["log_step"]).exp()
+
+    def restrict(self, devices: Tensor) -> None:  # noqa: B027
+        """Keep what is known of the rows ``devices`` [F, K'] alone."""
+
+    def verdict(self, known: Known, x: Tensor) -> Tensor:
+        """The log ratios that go with the last layer's ``x``."""
+        return known.llr
+
+    def pooling(self, snr: Tensor) -> Pooling:
+        return Pooling.of(snr, self.problem.pilots.modes)
+
+
+class HierarchicalPriors(Priors):
+    """The paper's, with its weights from y."""
+
+    def at(self, known: Known, x: Tensor) -> HierarchicalPrior:
+        problem, values = self.problem, known.values
+        if self.architecture.per_device:
+            # The slab has to span the noise and the signal, so b is measured between the two.
+            epsilon_unit, b_unit = torch.ones_like(known.snr), known.snr.sqrt()
+        else:
+            epsilon_unit = b_unit = known.snr * problem.grid.norm
+        coupled = self.smoother is not None or known.pooling.modes > 1
+        return HierarchicalPrior(
+            epsilon=values["log_epsilon"].exp() * epsilon_unit,
+            a=values["log_a"].exp(),
+            b=values["log_b"].exp() * b_unit,
+            log_odds=problem.log_odds + values["bias"],
+            bias_per_angle=values["bias_per_angle"],
+            pooling=known.pooling,
+            temperature=values["log_temperature"].exp(),
+            coupling=partial(self._coupled, known.pooling) if coupled else None,
+        )
+
+    def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
+        # This prior judges y, and in the first layer that is zero for every device.
+        return llr < (self.ruled_out if known.layer else -math.inf)
+
+    def verdict(self, known: Known, x: Tensor) -> Tensor:
+        return self.at(known, x).llr(x)
+
+    def pooling(self, snr: Tensor) -> Pooling:
+        # This prior is slow to rule out a weak row, and its steps diverge if silent devices stay in play.
+        return super().pooling(snr.square())
+
+    def _coupled(self, pooling: Pooling, entries: Tensor) -> Tensor:
+        entries = pooling.with_shared_angles(entries)
+        return entries if self.smoother is None else self.smoother.smooth(entries)
+
+
+class LearnedPriors(Priors):
+    """The denoiser, with its weights from u."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        architecture: Architecture,
+        read: Reader,
+        smoother: Smoother | None,
+        denoiser: Denoiser | None,
+    ) -> None:
+        super().__init__(problem, architecture, read, smoother)
+        assert isinstance(problem.grid, FourierGrid)
+        self._denoising = Denoising(problem.grid, smoother, denoiser, problem.log_odds)
+        self._near: Tensor | None = None  # the frames with curved direct waves
+
+    def at(self, known: Known, x: Tensor) -> Prior:
+        pilots = self.problem.pilots
+        if pilots.modes > 1:
+            return OwnModes(partial(self._for_snr, known), known, pilots.block_modes, self.problem.grid, self.smoother)
+        if known.layer == FIRST_WAVE_LAYER and self.architecture.direct_wave:
+            self._near = near_frames(x, known.llr, self.problem.grid)
+        learned = PosteriorPrior(self._denoising, known)
+        return (
+            learned if self._near is None else DirectWavePrior(learned, self._near, _PROOF * self.architecture.general)
+        )
+
+    def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
+        silent = llr < self.ruled_out
+        if known.layer >= _FIRST_FREE_DROP:
+            return silent
+        clear = _CLEAR * max(1, _ENOUGH_ANTENNAS / self.problem.capture.antennas) ** 1.5
+        return silent & (known.pooling.total(known.snr / step.row_noise()) > clear)
+
+    def _for_snr(self, known: Known, snr: Tensor) -> Prior:
+        context = self.read.context(snr)
+        values = self.read(known.layer, context)
+        known = known._replace(values=values, snr=snr, context=context, pooling=self.pooling(snr))
+        return SharedAngles(PosteriorPrior(self._denoising, known), self.problem.pilots.block_modes == 1)
+
+
+class GaussianPriors(Priors):
+    """A ``model`` of each device's covariance. It has no learned parameters, and takes u as the exact step gives it."""
+
+    layers = 9
+
+    def __init__(
+        self, problem: Problem, architecture: Architecture, read: Reader, model: SitePrior | DictionaryPrior
+    ) -> None:
+        super().__init__(problem, architecture, read, None)
+        self._model = model
+
+    def at(self, known: Known, x: Tensor) -> Prior:
+        def prior(snr: Tensor) -> Prior:
+            return _Bound(self._model, known._replace(snr=snr))
+
+        pilots, grid = self.problem.pilots, self.problem.grid
+        return prior(known.snr) if pilots.modes == 1 else OwnModes(prior, known, pilots.block_modes, grid, None)
+
+    def start(self, known: Known, x: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+        return x, torch.ones_like(known.snr)
+
+    def restrict(self, devices: Tensor) -> None:
+        self._model.restrict(devices)
+
+    def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
+        return llr < self.ruled_out
+
+
+class _Bound(NamedTuple):
+    model: SitePrior | DictionaryPrior
+    known: Known
+
+    def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
+        assert noise is not None, "the step measures the noise"
+        return self.model.shrinkage(self.known, u, noise)

@@ -1,0 +1,107 @@
+"""Linear MMSE for z = A x + CN(0, I), with one such problem for each direction j, and x_nj of prior variance gamma_nj.
+
+With S_j = A diag(gamma_j) A^H + I, all that expectation propagation needs is S^-1 z, the diagonal of S^-1, and the
+precision s_nj = a_n^H S_j^-1 a_n. Matrices are [F, slots, K], and variances [F, K, J]. A spare row has a zero column.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.system.planes import abs2
+
+_TINY = 1e-12
+
+
+class Solver(ABC):
+    """S^-1 for each frame and direction.
+
+    Attributes:
+        variances: the gamma that it works with, which may be a fit to those that it was given.
+        precision, noise: s, and the noise 1 / s - gamma of each entry once the others are accounted for.
+        freedom: the trace of I - S^-1, [F, 1, J].
+    """
+
+    variances: Tensor
+    precision: Tensor
+    noise: Tensor
+    freedom: Tensor
+
+    @abstractmethod
+    def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """e = S^-1 ``residual`` [F, slots, J], and A^H e."""
+
+    @abstractmethod
+    def leverage(self) -> Tensor:
+        """The diagonal of I - S^-1, averaged over the directions: [F, slots, 1]."""
+
+
+class PerDirection(Solver):
+    """Exact, by the K x K form B = I + gamma^1/2 A^H A gamma^1/2. It takes about J K^3 operations."""
+
+    def __init__(self, matrix: Tensor, variances: Tensor) -> None:
+        self._matrix, self.variances = matrix, variances.clamp_min(_TINY)
+        self._roots = self.variances.sqrt()
+        self._scales = self._roots.mT[..., None] * self._roots.mT[:, :, None]
+        signal = (matrix.mH @ matrix)[:, None] * self._scales
+        # The diagonal grows by what rounding may have taken from it.
+        loading = 1 + 8 * torch.finfo(variances.dtype).eps * signal.diagonal(dim1=2, dim2=3).real
+        self._inverse = inverse_and_root(signal + torch.diag_embed(loading))[0]
+        left = self._inverse.diagonal(dim1=2, dim2=3).real.mT
+        # 1 - left, without the cancellation where that is small.
+        products = (torch.view_as_real(signal) * torch.view_as_real(self._inverse)).flatten(3).sum(3).mT
+        gain = torch.where(left < 0.9, 1 - left, products).maximum(_TINY * self.variances)
+        self.precision, self.noise = gain / self.variances, self.variances * left / gain
+        self.freedom = gain.sum(1, keepdim=True)
+
+    def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        matched = (self._matrix.mH @ residual) * self._roots
+        scaled = (self._inverse * matched.mT[:, :, None]).sum(3).mT
+        return residual - self._matrix @ (scaled * self._roots), scaled / self._roots
+
+    def leverage(self) -> Tensor:
+        return torch.linalg.vecdot(self._matrix, self._matrix @ (self._inverse * self._scales).mean(1)).real[..., None]
+
+
+class Separable(Solver):
+    """With gamma_nj taken to be a_n b_j, so that one eigendecomposition serves all directions."""
+
+    def __init__(self, matrix: Tensor, variances: Tensor) -> None:
+        self._matrix = matrix
+        with torch.no_grad():
+            rows, directions = variances.mean(2, keepdim=True), variances.sum(1, keepdim=True)
+            directions = directions / directions.mean(2, keepdim=True).clamp_min(_TINY)
+            span, reduced = torch.linalg.qr(matrix) if matrix.shape[1] > matrix.shape[2] else (None, matrix)
+            # A frame that has diverged is found by its result, and must not stop the others.
+            values, vectors = torch.linalg.eigh(((reduced * rows.mT) @ reduced.mH).nan_to_num(0, 0, 0))
+            self._vectors = vectors if span is None else span @ vectors
+            self._kept, self.variances = 1 / (1 + values.relu()[..., None] * directions), rows * directions
+            self.precision = (abs2(reduced.mH @ vectors) @ self._kept).clamp_min(_TINY)
+            self.noise, self.freedom = 1 / self.precision - self.variances, (1 - self._kept).sum(1, keepdim=True)
+
+    def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        solved = self._solved(residual)
+        if self._matrix.requires_grad:
+            # Eigenvectors have no gradient where eigenvalues repeat. A step of refinement has that of the solution.
+            excess = self._matrix @ (self.variances * (self._matrix.mH @ solved)) + solved - residual
+            solved = solved - self._solved(excess - excess.detach())
+        return solved, self._matrix.mH @ solved
+
+    def leverage(self) -> Tensor:
+        return abs2(self._vectors) @ (1 - self._kept).mean(2, keepdim=True)
+
+    def _solved(self, residual: Tensor) -> Tensor:
+        along = self._vectors.mH @ residual
+        if self._vectors.shape[1] == self._vectors.shape[2]:
+            return self._vectors @ (along * self._kept)
+        return residual - self._vectors @ (along * (1 - self._kept))
+
+
+def inverse_and_root(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of positive definite ``matrices``, and the diagonal of their Cholesky factor."""
+    factor = torch.linalg.cholesky_ex(matrices).L
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    # A triangular solve and a product take half the time of cholesky_inverse.
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return half.mH @ half, factor.diagonal(dim1=-2, dim2=-1).real

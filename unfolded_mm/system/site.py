@@ -1,0 +1,58 @@
+"""What is known of a site's channels: a mixture of zero-mean Gaussians over the antennas."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.system.planes import abs2
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Ahead of the antennas' gains, with a mean power of 1 per antenna.
+
+    Attributes:
+        covariances: E[h h^H] of each component, complex [C, M, M].
+        weights: their probabilities, [C].
+    """
+
+    covariances: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, covariance: Tensor) -> "Site":
+        return cls(covariance[None], covariance.real.new_ones(1))
+
+    @property
+    def antennas(self) -> int:
+        return self.covariances.shape[1]
+
+    @property
+    def covariance(self) -> Tensor:
+        """That of all components together."""
+        return (self.weights[:, None, None] * self.covariances).sum(0)
+
+    def behind(self, gains: Tensor | None) -> "Site":
+        """As it is seen through the antennas' ``gains``."""
+        if gains is None:
+            return self
+        return Site(self.covariances.to(gains) * (gains[:, None] * gains.conj()), self.weights.to(gains.real))
+
+    def reordered(self, order: Tensor) -> "Site":
+        return Site(self.covariances[:, (order := order.to(self.weights.device))][:, :, order], self.weights)
+
+    @cached_property
+    @torch.inference_mode(False)
+    def eigen(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The eigenvectors V [M, M] of ``covariance``, and each component's values [C, M] and vectors in that basis."""
+        basis = torch.linalg.eigh(self.covariance.detach()).eigenvectors
+        values, vectors = torch.linalg.eigh(basis.mH @ self.covariances.detach() @ basis)
+        return basis, values.relu(), vectors
+
+    @cached_property
+    @torch.inference_mode(False)
+    def overlap(self) -> Tensor:
+        """The squared magnitudes of those vectors."""
+        return abs2(self.eigen[2])
