@@ -176,10 +176,16 @@ def _adapted(
     if verdict.imitated:
         findings.retract()
     result = findings.result()
-    for part in estimator.modules():  # an estimator inside another has its say too
-        notes += part.remarks(capture, result) if isinstance(part, Estimator) else ()
+    notes += _remarks(estimator, capture, result)
     result = replace(result, notes=(*dict.fromkeys(notes), *result.notes))
     return verdict.on(result) if check else result
+
+
+def _remarks(module: nn.Module, capture: Capture, result: Estimate) -> list[str]:
+    """An estimator inside a user's own has its say too."""
+    own = list(module.remarks(capture, result)) if isinstance(module, Estimator) else []
+    inner = () if isinstance(module, Estimator) and module.built_in else module.children()
+    return own + [note for part in inner for note in _remarks(part, capture, result)]
 
 
 def _check_result(result: Estimate, capture: Capture, name: str) -> None:

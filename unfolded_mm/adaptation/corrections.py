@@ -1,6 +1,5 @@
 """What has been found, and the capture that states it."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -22,7 +21,7 @@ class Corrections:
         frequency: [F, N], in cycles per symbol.
         power: [F, N], each device's over its stated gain.
         interference: [F, J, T], each interferer's symbols times the root of its gain. Spare rows are zero.
-        site: the covariance that was learned, and the ``risk`` that it had then.
+        site: the covariance that was learned.
         shared_angles: whether, with no site, crowded devices were found to share their angles.
     """
 
@@ -32,7 +31,6 @@ class Corrections:
     power: Tensor | None = None
     interference: Tensor | None = None
     site: Site | None = None
-    risk: float = math.inf
     shared_angles: bool = False
 
     def __bool__(self) -> bool:

@@ -20,6 +20,8 @@ from unfolded_mm.system.site import Site
 # The most rows that are kept, and those that are enough for a test.
 _MOST, SAMPLE = 512, 64
 FOLDS, _RIDGE, _STEPS = 4, 0.1, 5
+# The noise of all frames counts for this many slots of a frame's own.
+_POOLED = 2
 # A fitted spectrum follows u, which adds about this much of g (1 - g) to the slope.
 _ADAPTING, _LEAST_RISK = 0.5, 0.05
 
@@ -30,6 +32,7 @@ class Rows:
 
     Attributes:
         values, noise: complex [n, M], and [n, 1].
+        colour: what is left of the noise's covariance, with a mean diagonal of 1, [M, M].
         scale: that factor, [M]. Without it they are ahead of the antennas' gains.
         fold: [n]. The rows of one device share theirs, as it may keep its channel.
         crowded: whether the devices leave too few slots to measure the noise in. It is then the stated one.
@@ -37,6 +40,7 @@ class Rows:
 
     values: Tensor
     noise: Tensor
+    colour: Tensor
     scale: Tensor
     fold: Tensor
     crowded: bool
@@ -53,8 +57,13 @@ class Rows:
         scale, gram = weights.mean((0, 1)).sqrt().expand(residual.shape[2]), pilots.mH @ pilots
         inverse = torch.linalg.inv(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device))
         along, taken = inverse @ (pilots.mH @ residual), (inverse @ gram).diagonal(dim1=1, dim2=2).real.clamp_min(1e-6)
-        spare = residual[..., 0].numel() - (taken * (2 - taken)).sum()
-        noise = 1 if crowded else energies((residual - pilots @ along) * scale).sum() / (spare * len(scale))
+        left = (residual - pilots @ along) * scale
+        spare, shown = left.shape[1] - (taken * (2 - taken)).sum(1), energies(left).sum(1) / len(scale)
+        # A frame in which devices were missed has more noise than the others.
+        noise = (shown + _POOLED * shown.sum() / spare.sum()).clamp_min(1e-20) / (spare + _POOLED)
+        left = (left * (noise.median() / (noise + noise.median()))[:, None, None]).flatten(0, 1)
+        colour = left.T @ left.conj() / (energies(left).sum() / len(scale)).clamp_min(1e-30)
+        noise = torch.ones_like(taken) if crowded else noise[:, None]
         noise = noise * (inverse @ gram @ inverse).diagonal(dim1=1, dim2=2).real / taken.square()
         values, noise = ((evidence.rows + along / taken[..., None]) * scale)[detected][:_MOST], noise[detected][:_MOST]
         power = abs2(values).mean(1, keepdim=True).maximum(noise[:, None])
@@ -62,7 +71,7 @@ class Rows:
         # A few devices that are active all the time can only be told apart by their frames.
         fold = fold if len(fold) and fold.max() >= FOLDS else torch.arange(len(fold), device=fold.device)
         geometry = problem.capture.geometry or half_wavelength(problem.capture.array)
-        return cls(values * power.rsqrt(), noise[:, None] / power, scale, fold % FOLDS, bool(crowded), geometry)
+        return cls(values * power.rsqrt(), noise[:, None] / power, colour, scale, fold % FOLDS, bool(crowded), geometry)
 
     @property
     def signal(self) -> Tensor:

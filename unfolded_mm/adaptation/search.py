@@ -114,13 +114,14 @@ def _with_site(found: Found, capture: Capture, run: Callable[[Capture], Estimate
 
 def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
     """The one rule for keeping corrections: they must lower the error that the data show in the channels."""
-    if found.corrections.impairments - plain.corrections.impairments <= {"power"}:
+    new = found.corrections.impairments - plain.corrections.impairments
+    if new <= {"power"}:
         return True  # which changes who is detected, and not how well
     evidence = [Evidence.of(each.residual, plain.capture.devices) for each in (found, plain)]
     after, before = map(Rows.of, evidence)
     if after.crowded or before.crowded or min(len(after.values), len(before.values)) < 2:
         return True
-    noise, gains = after.typical_noise / before.typical_noise, found.corrections.gains
+    noise, gains = after.typical_noise / before.typical_noise, found.corrections.gains if "gains" in new else None
     if gains is None and (found.capture.site is None) == (plain.capture.site is None):
         return noise < _MOST_ERROR  # under one prior, the error follows the noise
     if gains is not None and "site" not in kinds and not gains.imag.any():

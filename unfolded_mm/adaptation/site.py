@@ -1,6 +1,5 @@
 """The site: a covariance that all devices' channels share, where that says more of them than their angles do."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.adaptation.risk import FOLDS, SAMPLE, Rows
-from unfolded_mm.system.planes import abs2, unit_rows
+from unfolded_mm.system.planes import abs2, eigh, unit_rows
 from unfolded_mm.system.site import Site
 
 _FEWEST = 12
@@ -26,8 +25,11 @@ _CROWD = 0.25
 _UNLIKE = 0.5
 # No direction has less than this share of a row's noise, or of the mean power.
 _OF_NOISE, _OF_POWER = 0.03, 1e-4
-# A new covariance is worth another run if it has this much less risk than the last one.
-_BETTER = 0.03
+_LEAST_COLOUR = 1e-3
+# False alarms are the pilots that fit the distortion best, so they hold this many more times what it adds to the noise.
+_SELECTED = 2.0
+# The covariance is learned again while each one leaves less than this share of what was unknown of a channel.
+_BETTER = 0.95
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
@@ -60,7 +62,7 @@ def _correlation(evidence: Evidence, rows: Tensor) -> float:
 def refined(evidence: Evidence, corrections: Corrections) -> Step:
     """The site takes in any gains that were found, as it cannot be told from them."""
     rows = Rows.of(evidence)
-    if len(rows.values) < _FEWEST:
+    if len(rows.values) < (1 if _unlike(evidence) else _FEWEST):
         return Step(corrections, evidence, 0.0)
     site, risk = _learned(rows)
     if corrections.site is None:
@@ -70,12 +72,12 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
             return Step(replace(corrections, shared_angles=True) if new else corrections, evidence, float(new))
     elif corrections.impairments and not _crowd(site) and risk > _OF_ANGLES**2 * rows.angular_risk:
         # It was an impairment's doing: one device that is found under many names looks like a site.
-        return Step(replace(corrections, site=None, risk=math.inf), evidence, 1.0)
-    elif risk > corrections.risk - _BETTER:
+        return Step(replace(corrections, site=None), evidence, 1.0)
+    elif _information(site, rows) > _BETTER * _information(corrections.site.behind(rows.scale.to(rows.values)), rows):
         return Step(corrections, evidence, 0.0)
     site = site.behind((1 / rows.scale).to(rows.values) * (1 if corrections.gains is None else corrections.gains))
     site = Site.of(site.covariance / site.covariance.diagonal().real.mean())
-    return Step(replace(corrections, site=site, risk=risk, gains=None), evidence, 1.0)
+    return Step(replace(corrections, site=site, gains=None), evidence, 1.0)
 
 
 def fits(evidence: Evidence) -> bool:
@@ -96,22 +98,53 @@ def _unlike(evidence: Evidence) -> bool:
 
 
 def _crowd(site: Site) -> bool:
-    return bool(abs2(site.covariance).sum() > _CROWD * site.covariance.trace().real.square())
+    return site.directions < 1 / _CROWD
+
+
+def _information(site: Site, rows: Rows) -> float:
+    """log det(I + C / noise), in nats: what the pilots still have to tell of a clear channel."""
+    powers = site.eigen[1][0]
+    return float((powers / powers.mean() / rows.noise.median()).log1p().sum())
 
 
 def _learned(rows: Rows) -> tuple[Site, float]:
+    """A covariance for the rows, and its risk: their own, unless independent antennas suit them as well."""
+    powers = rows.scale.square() / rows.scale.square().mean()
+    white = Site.of(powers.diag().to(rows.values)), _risk(abs2(rows.values), rows.noise, rows.signal * powers)
+    if len(rows.values) < _FEWEST:
+        return white
+    own = _own(rows)
+    return own if _crowd(own[0]) or own[1] < white[1] else white
+
+
+def _risk(seen: Tensor, noise: Tensor, variance: Tensor) -> float:
+    """Stein's, of a Gaussian prior on entries of power ``seen``."""
+    left = noise / (noise + variance)
+    return float((left.square() * seen / noise + 1 - 2 * left).mean())
+
+
+def _own(rows: Rows) -> tuple[Site, float]:
     """The rows' covariance, and its risk.
 
     Eigenvectors fit the rows that they are from too well. So each one's power is that which the eigenvectors of the
     same rank have in rows that they are not from.
     """
-    values, noise = rows.values, rows.noise.mean()
+    # A false alarm is mostly noise, and must not count for as much as a clear channel.
+    weights = (rows.noise + rows.noise.quantile(0.25)).pow(-4)
+    weights = weights / weights.mean()
+    values, noise = rows.values * weights.sqrt(), (rows.noise * weights).mean()
     folds = [rows.fold == fold for fold in range(FOLDS)]
     parts = torch.stack([values[fold].T @ values[fold].conj() for fold in folds])
-    *bases, basis = torch.linalg.eigh(torch.cat((parts.sum(0) - parts, parts.sum(0, keepdim=True)))).eigenvectors
+    *bases, basis = eigh(torch.cat((parts.sum(0) - parts, parts.sum(0, keepdim=True))))[1]
     seen = torch.cat([abs2(values[fold] @ other.conj()) for fold, other in zip(folds, bases, strict=True)])
-    powers = torch.from_numpy(isotonic_regression((seen.mean(0) - noise).numpy(force=True)).x).to(noise)
-    powers = powers.maximum(_OF_NOISE * noise).clamp_min(_OF_POWER)
-    spread, signal = (torch.cat([part[fold] for fold in folds]) for part in (rows.noise, rows.signal))
-    left = spread / (spread + signal * powers / powers.mean())
-    return Site.of((basis * powers) @ basis.mH), float((left.square() * seen / spread + 1 - 2 * left).mean())
+    # The ADCs' distortion, and what is left of other devices, lie along the channels' own strong directions.
+    colour = _rising(torch.stack([torch.linalg.vecdot(each, rows.colour @ each, dim=0).real for each in bases]).mean(0))
+    colour = colour.clamp_min(_LEAST_COLOUR) + _SELECTED * (colour - 1).relu()
+    colour[-1] = 1  # what a poor fit leaves in the strongest direction is signal
+    powers = _rising(seen.mean(0) - noise * colour).maximum(_OF_NOISE * noise * colour).clamp_min(_OF_POWER)
+    spread, signal = (torch.cat([(part * weights)[fold] for fold in folds]) for part in (rows.noise, rows.signal))
+    return Site.of((basis * powers) @ basis.mH), _risk(seen, spread, signal * powers / powers.mean())
+
+
+def _rising(values: Tensor) -> Tensor:
+    return torch.from_numpy(isotonic_regression(values.numpy(force=True)).x).to(values)

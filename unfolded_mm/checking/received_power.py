@@ -54,7 +54,7 @@ class Level:
         # A coarse ADC that one device dominates suppresses the others.
         squeeze = np.array([15 * fit.dominance * (1 - fit.thermal) / max(fit.total, 1) for fit in fits])
         # One of constant amplitude fills the outer cells, as a stronger Gaussian input would.
-        swell = np.array([3 * fit.dominance * (1 - fit.thermal) for fit in fits])
+        swell = np.array([3 * fit.dominance**2 * (1 - fit.thermal) for fit in fits])
         # If much of the signal is left, only the strongest devices were found.
         choice = np.array([8 * max(fit.noise - 1, 0) / max(fit.total, 1) for fit in fits])
         variance = _variance(ratio - ratio.mean())

@@ -63,6 +63,10 @@ class Grid(ABC):
         """[..., M] from the ``powers`` [..., G] of uncorrelated directions. None if all antennas get the same."""
         return None
 
+    def direction_powers(self, powers: Tensor) -> Tensor | None:
+        """The other way: [..., G] from those of uncorrelated antennas."""
+        return None
+
     def spectrum(self, antenna: Tensor) -> Tensor:
         """The power of complex [..., M] at each angle and its two neighbours together, [..., G]."""
         powers = abs2(self.analyse(antenna))
@@ -174,6 +178,9 @@ class MatrixGrid(Grid):
 
     def antenna_powers(self, powers: Tensor) -> Tensor:
         return powers if self._matrix is None else powers @ abs2(self._matrix).to(powers).T
+
+    def direction_powers(self, powers: Tensor) -> Tensor:
+        return powers if self._matrix is None else powers @ abs2(self._matrix).to(powers)
 
 
 class AngleGrid(MatrixGrid):

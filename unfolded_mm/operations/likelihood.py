@@ -20,6 +20,8 @@ _WIDE = 11.0 / math.sqrt(2)
 _NARROW = 1e-3
 # No antenna counts for more than _MOST_LOCAL times the mean, and no run of this many for that times the typical one.
 _RUN, _MOST_LOCAL = 9, 2.0
+# Antennas that have a noise each are taken to be alike within this factor, which a frame's few samples give by chance.
+_CHANCE = 1.5
 # The range of the factor that pins a 1-bit prediction to its power, and the least information times the variance.
 _PINNED, _LEAST_INFORMATION = (0.7, 1.2), 1e-4
 # A kernel sums this many samples at a time in single precision, so that long pilots lose none.
@@ -100,10 +102,10 @@ class Cells:
 
         Args:
             pooled: averages over the samples that are alike, if not all are. They then have a variance each.
-            profile: the factor [F, 1, 1, M] on ``variance`` at each antenna, if they differ.
+            profile: the factor [F, 1, 1, M] on ``variance`` at each antenna. Each then has a noise of its own.
 
         Returns:
-            The observation, and its noise variance [F, 1, samples or 1, 1].
+            The observation, and its noise variance [F, 1, samples or 1, M or 1].
         """
         alike = pooled is profile is self.phase is None and variance.shape == self.thermal.shape == (
             len(prediction),
@@ -127,7 +129,12 @@ class Cells:
 
         spreads = (variance if profile is None else variance * profile) + self.thermal
         score, information = self.derivatives(prediction, spreads)
-        if spreads.shape[-1] > 1:
+        if profile is not None:
+            own = (information.mean((1, 2), keepdim=True), 2 * score.square().mean((1, 2), keepdim=True))
+            share = (own[0].mean(3, keepdim=True) / torch.maximum(*own).clamp_min(1e-30)).detach()
+            share = share / share.clamp(1 / _CHANCE, _CHANCE)
+            score, information = score * share, information * share
+        elif spreads.shape[-1] > 1:
             share = _usable_share(information)
             score, information = score * share, information * share
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power
@@ -137,7 +144,10 @@ class Cells:
         else:
             information, shown = (pooled(part.mean(3, keepdim=True)) for part in (information, 2 * score.square()))
         noise = information.maximum(shown).maximum(_LEAST_INFORMATION / spread).reciprocal()
-        return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
+        observation = torch.addcmul(prediction, score, noise)
+        if profile is None:
+            return observation, (noise - variance).maximum(thermal)
+        return observation, (noise * share - variance * profile).maximum(self.thermal)
 
 
 def _usable_share(information: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, eigh
 
 _TINY = 1e-12
 
@@ -73,8 +73,7 @@ class Separable(Solver):
             rows, directions = variances.mean(2, keepdim=True), variances.sum(1, keepdim=True)
             directions = directions / directions.mean(2, keepdim=True).clamp_min(_TINY)
             span, reduced = torch.linalg.qr(matrix) if matrix.shape[1] > matrix.shape[2] else (None, matrix)
-            # A frame that has diverged is found by its result, and must not stop the others.
-            values, vectors = torch.linalg.eigh(((reduced * rows.mT) @ reduced.mH).nan_to_num(0, 0, 0))
+            values, vectors = eigh((reduced * rows.mT) @ reduced.mH)
             self._vectors = vectors if span is None else span @ vectors
             self._kept, self.variances = 1 / (1 + values.relu()[..., None] * directions), rows * directions
             self.precision = (abs2(reduced.mH @ vectors) @ self._kept).clamp_min(_TINY)

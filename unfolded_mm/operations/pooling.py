@@ -7,6 +7,9 @@ from torch import Tensor
 # A row's angles count for as much as those of this many rows as strong as its device's strongest.
 _OWN_ANGLES = 2.0
 
+# Until a device's delays are known, any mode with this share of the first one's power may be its strongest.
+_LIKELY = 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
@@ -60,3 +63,12 @@ class Pooling:
 
 
 NARROWBAND = Pooling()
+
+
+def likely_snr(snr: Tensor, modes: int) -> Tensor:
+    """The nominal ``snr`` of each row, evened out over the modes in which a late device may have its power."""
+    pooling = Pooling.of(snr, modes)
+    if pooling.weights is None:
+        return snr
+    likely = pooling.weights / (pooling.weights + _LIKELY)
+    return pooling.total(snr) * likely / pooling.total(likely)

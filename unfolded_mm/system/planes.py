@@ -69,3 +69,13 @@ def take_rows(values: Tensor, rows: Tensor) -> Tensor:
     start = torch.arange(frames * planes, device=rows.device).view(frames, planes, 1) * count
     index = start + rows[:, None]
     return values.flatten(0, 2).index_select(0, index.flatten()).view(*index.shape, width)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and vectors. A frame that has diverged is found by its result, and must not stop the others."""
+    matrices = matrices.nan_to_num(0, 0, 0)
+    try:
+        values, vectors = torch.linalg.eigh(matrices)
+    except torch.linalg.LinAlgError:  # single precision can fail to converge where many eigenvalues are the same
+        values, vectors = torch.linalg.eigh(matrices.to(torch.complex128))
+    return values.to(matrices.real), vectors.to(matrices)

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, eigh
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,11 @@ class Site:
         """That of all components together."""
         return (self.weights[:, None, None] * self.covariances).sum(0)
 
+    @property
+    def directions(self) -> float:
+        """The effective rank of the pooled covariance, tr(C)^2 / tr(C^2)."""
+        return float(self.covariance.trace().real.square() / self.covariance.abs().square().sum())
+
     def behind(self, gains: Tensor | None) -> "Site":
         """As it is seen through the antennas' ``gains``."""
         if gains is None:
@@ -47,8 +52,8 @@ class Site:
     @torch.inference_mode(False)
     def eigen(self) -> tuple[Tensor, Tensor, Tensor]:
         """The eigenvectors V [M, M] of ``covariance``, and each component's values [C, M] and vectors in that basis."""
-        basis = torch.linalg.eigh(self.covariance.detach()).eigenvectors
-        values, vectors = torch.linalg.eigh(basis.mH @ self.covariances.detach() @ basis)
+        basis = eigh(self.covariance.detach())[1]
+        values, vectors = eigh(basis.mH @ self.covariances.detach() @ basis)
         return basis, values.relu(), vectors
 
     @cached_property

@@ -15,13 +15,11 @@ from unfolded_mm.estimators.layer import Prior, Shrinkage
 from unfolded_mm.estimators.priors.learned import PosteriorPrior, shrinkage_of
 from unfolded_mm.operations.denoising import FIRST_FINE_LAYER, Known
 from unfolded_mm.operations.grid import Grid
-from unfolded_mm.operations.pooling import Pooling
+from unfolded_mm.operations.pooling import likely_snr
 from unfolded_mm.operations.posterior import Judgement
 from unfolded_mm.operations.smoothing import Smoother
 from unfolded_mm.system.planes import abs2, power, to_complex, to_planes
 
-# Until a device's delays are known, any mode with this share of the first one's power may be its strongest.
-_LIKELY = 0.15
 # A device gets modes of its own from this layer on, if its log ratio and its SNR per block are above these. With
 # less, the modes would be those of its noise.
 _FIRST_OWN_LAYER, _SURE, _CLEAR = 6, 3.0, 8.0
@@ -31,14 +29,6 @@ _LIT, _NOMINAL_SHARE = 4.0, 0.05
 # Modes have different delays and so different clusters, which limits it. Independent subcarriers have the same.
 _OTHERS, _MOST_SHARED = 5.0, 0.35
 _LEAST_SNR = 1e-4
-
-
-def _likely_snr(snr: Tensor, modes: int) -> Tensor:
-    """The nominal ``snr`` of each row, evened out over the modes in which a late device may have its power."""
-    pooling = Pooling.of(snr, modes)
-    assert pooling.weights is not None
-    likely = pooling.weights / (pooling.weights + _LIKELY)
-    return pooling.total(snr) * likely / pooling.total(likely)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +48,7 @@ class OwnModes:
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         assert noise is not None, "the step measures the noise"
-        likely = _likely_snr(self.known.snr, self.known.pooling.modes)
+        likely = likely_snr(self.known.snr, self.known.pooling.modes)
         if self.known.layer < _FIRST_OWN_LAYER or self.block_modes == 1:
             return self.prior(likely).shrinkage(y, u, step, noise)
         basis, snr = self._own_modes(likely, u, noise)

@@ -58,11 +58,18 @@ class Exact(Step):
         self.operator, self._problem, self._renewal = problem.pilots.operator, problem, renewal
         self._basis = problem.grid if problem.grid.unitary else FourierGrid(problem.capture.array)
         self._leakage = None if problem.grid.unitary else problem.grid.overlap(self._basis, problem.snr)
-        self._observation = self._basis.analyse(to_complex(problem.first_observation()))
+        # A basis that keeps the antennas apart lets each have its own noise. On any other they are weighted.
+        floor = None if problem.precision is None else self._basis.direction_powers(1 / problem.precision[:, 0])
+        samples = (
+            problem.first_observation() if floor is None else problem.pilots.slots.from_samples(problem.observation)
+        )
+        self._observation = self._basis.analyse(to_complex(samples))
+        self._floor = torch.ones_like(problem.thermal[:, 0]) if floor is None else floor  # the ADCs' part of the colour
         self._noise = torch.ones_like(problem.thermal[:, 0])  # w, [F, slots or 1, 1]
         self._colour = self._distortion(problem)  # each direction's noise over w, [F, 1, J]
         signs = problem.cells is not None and problem.cells.sign_power is not None
         self._least = _OF_SIGNS * signs * (self._colour - 1)
+        self._colour = self._colour * self._floor
         variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt())
         self._variances = variances * self._colour
         # The prior's message is m = x - gamma score. It then keeps to x whatever gamma a solver fits.
@@ -95,7 +102,7 @@ class Exact(Step):
         left, matched = solved()
         # The noise is raised by what the residual shows beyond its due.
         shown, due = abs2(left).sum(1, keepdim=True), free.sum(1, keepdim=True)
-        least = 1 + self._least / self._noise.mean(1, keepdim=True)
+        least = self._floor + self._least / self._noise.mean(1, keepdim=True)
         self._colour = (_OF_DIRECTION * shown / due).maximum(_FADING * colour).maximum(least).detach()
         excess = (shown / self._colour).sum(2, keepdim=True) / due.sum(2, keepdim=True)
         excess = excess.maximum((self._noise / before).mean(1, keepdim=True)) * self._colour.maximum(colour)
@@ -155,19 +162,26 @@ class Exact(Step):
 
     def _relinearise(self, left: Tensor, free: Tensor, parts: list[_Part]) -> None:
         """About z - S^-1 (z - P m) / diag(S^-1), which is each slot's signal as the other slots predict it."""
-        share = (free / self._colour).mean((1, 2), keepdim=True)
-        excess = (abs2(left / self._colour).mean((1, 2), keepdim=True) / share).clamp_min(1)
+        colour, basis = self._colour, self._basis
+        kept = (free / colour).mean(1, keepdim=True)
+        excess = (abs2(left / colour).mean((1, 2), keepdim=True) / kept.mean(2, keepdim=True)).clamp_min(1)
+        share, own = basis.antenna_powers(kept), basis.antenna_powers(self._floor.expand_as(kept))
+        if share is None or own is None:
+            share, own = kept.mean(2, keepdim=True), self._floor
         if self._problem.pilots.slots.crest is not None:
-            share = torch.ones_like(free[..., :1])
+            by_slot = torch.ones_like(free[..., :1])
             for solver, _, slots in parts:
-                share[slots] = 1 - solver.leverage()
-            share = share * self._colour.reciprocal().mean(2, keepdim=True)
-        share, errors = share.clamp_min(1e-4), (1 - free.mean(1, keepdim=True)).clamp_min(1e-9) * self._colour
-        cavity = to_planes(
-            self._basis.synthesise(self._observation - left * (self._noise.sqrt() / share / self._colour))
-        )
-        variance = self._noise * (excess / share - 1).maximum(errors.mean(2, keepdim=True))
-        profile = self._basis.antenna_powers((errors / errors.mean(2, keepdim=True))[:, None])
-        observation, noise = self._problem.relinearised(cavity, variance[:, None], profile)
-        self._observation = self._observation.lerp(self._basis.analyse(to_complex(observation)), _ADC_RENEWAL)
-        self._noise = self._noise.lerp(noise[:, 0], _ADC_RENEWAL)
+                by_slot[slots] = 1 - solver.leverage()
+            share = by_slot * share * (colour.reciprocal().mean(2, keepdim=True) / kept.mean(2, keepdim=True))
+        share, errors = share.clamp_min(1e-4 / own), (1 - free.mean(1, keepdim=True)).clamp_min(1e-9) * colour
+        cavity = basis.synthesise(self._observation) - basis.synthesise(left / colour) * (self._noise.sqrt() / share)
+        profile = basis.antenna_powers((errors / errors.mean(2, keepdim=True))[:, None])
+        weight = 1 if profile is None else (profile[:, 0] / own).mean(2, keepdim=True)
+        variance = (excess / (share * own) - 1).mean(2, keepdim=True) / weight
+        variance = variance.maximum(errors.mean(2, keepdim=True)) * self._noise
+        observation, noise = self._problem.relinearised(to_planes(cavity), variance[:, None], profile)
+        self._observation = self._observation.lerp(basis.analyse(to_complex(observation)), _ADC_RENEWAL)
+        noise = basis.direction_powers(noise[:, 0]) if profile is not None else noise[:, 0]
+        noise = (self._noise * self._floor).lerp(noise, _ADC_RENEWAL)
+        self._noise = noise.reciprocal().mean(2, keepdim=True).reciprocal()
+        self._floor = (noise / self._noise).mean(1, keepdim=True).detach()

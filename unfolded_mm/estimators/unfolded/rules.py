@@ -25,8 +25,9 @@ from unfolded_mm.system.operator import Pilots
 
 # Antennas whose noise differs by less than this factor are not worth a new eigendecomposition of the site.
 _ALIKE = 1.3
-# The share of a prior's message that the exact step renews in each layer. The learned one's slopes are less exact.
-_LEARNED_RENEWAL, _GAUSSIAN_RENEWAL = 0.45, 0.9
+# The share of a prior's message that the exact step renews in each layer. The learned one's slopes are less exact,
+# and a crowd at a site can make all its variances oscillate together.
+_LEARNED_RENEWAL, _SITE_RENEWAL, _DICTIONARY_RENEWAL = 0.5, 0.7, 0.9
 # A learned gradient step leaves little room for an antenna to count for more than the others.
 _MOST_GRADIENT_WEIGHT = 1.2
 
@@ -74,11 +75,11 @@ def rule_of(
 ) -> Rule:
     capture, unit, typical = problem.capture, torch.ones_like(problem.snr), read(slice(None), read.typical)
     if architecture.message_passing and (site := capture.site) is not None:
-        step = Exact(problem, _GAUSSIAN_RENEWAL)
+        step = Exact(problem, _SITE_RENEWAL)
         return Rule(step, unit, GaussianPriors(problem, architecture, read, SitePrior(site, problem.log_odds)))
     if architecture.message_passing and not capture.on_lattice:
         return Rule(
-            Exact(problem, _GAUSSIAN_RENEWAL),
+            Exact(problem, _DICTIONARY_RENEWAL),
             unit,
             GaussianPriors(problem, architecture, read, DictionaryPrior(problem)),
         )
