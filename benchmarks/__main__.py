@@ -6,6 +6,7 @@ import torch
 
 from benchmarks.convergence import convergence
 from benchmarks.fit import fit
+from benchmarks.mismatch import mismatch
 from benchmarks.ofdm import ofdm
 from benchmarks.receivers import impairments
 from benchmarks.robustness import robustness
@@ -14,7 +15,7 @@ from benchmarks.speed import compiled, dense, throughput
 
 PARTS = {
     part.__name__: part
-    for part in (throughput, convergence, dense, scale, robustness, impairments, fit, ofdm, compiled)
+    for part in (throughput, convergence, dense, scale, robustness, mismatch, impairments, fit, ofdm, compiled)
 }
 
 if __name__ == "__main__":

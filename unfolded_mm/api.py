@@ -11,6 +11,7 @@ from torch import nn
 from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks, suits_site
 from unfolded_mm.adaptation.findings import Findings
 from unfolded_mm.adaptation.verdict import Verdict
+from unfolded_mm.checking.ambiguity import ambiguity_notes
 from unfolded_mm.errors import InputError, check_flag
 from unfolded_mm.estimators.base import Estimate, Estimator, warn_of
 from unfolded_mm.estimators.calibration import calibrate
@@ -177,6 +178,7 @@ def _adapted(
         findings.retract()
     result = findings.result()
     notes += _remarks(estimator, capture, result)
+    notes += ambiguity_notes(capture) if check else ()
     result = replace(result, notes=(*dict.fromkeys(notes), *result.notes))
     return verdict.on(result) if check else result
 

@@ -13,6 +13,8 @@ from unfolded_mm.system.slots import Samples
 # Gauss's three real products pay for their extra sums once T K / (T + K) reaches this.
 _GAUSS_SIZE = 56
 _SAMPLED, _GOLDEN = 24, (math.sqrt(5) - 1) / 2
+# With fewer slots or rows than this, there is too little to average over.
+_FEWEST = 8
 
 
 class Operator(ABC):
@@ -247,6 +249,8 @@ class Pilots:
         """Whether pilots are no more alike than random ones, as message passing assumes. It samples one block."""
         matrix = self.operator.select(self.energy.new_zeros(1, dtype=torch.long)).block(0)[0]
         slots, rows = matrix.shape
+        if min(slots, rows) < _FEWEST:
+            return False
         sample = (torch.arange(min(rows, _SAMPLED), device=matrix.device) * (_GOLDEN * rows)).long() % rows
         likeness = slots * abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0)
         # For random pilots these are exponential with a mean of 1, or somewhat more spread if the pilots are real.

@@ -31,6 +31,10 @@ _PATIENCE, _RULED_OUT = 4, -12.0
 _UNEXPLAINED, _MORE_PATIENCE = 1.5, 24
 # A linear array of this many antennas gains nothing from the finer of these grids.
 _LONG, _COARSE, _FINE = 64, 1.25, 1.5
+# GAMP diverges on a frame with more vectors per antenna. A ring needs more, and the DFT gives its phase modes.
+_MOST_REDUNDANCY = 3.0
+# Orthogonal pilots of up to this length take that many steps of EM, and no GAMP.
+_SHORT, _EM_STEPS = 8, 6
 
 
 class AngularGAMP(Estimator):
@@ -60,8 +64,9 @@ class AngularGAMP(Estimator):
         self.tolerance, self.oversampling = tolerance, oversampling
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
-        if capture.geometry is not None and not capture.on_lattice:
-            return Problem.of(capture, pilots, AngularFrame(capture.geometry))
+        frame = None if capture.geometry is None or capture.on_lattice else AngularFrame(capture.geometry)
+        if frame is not None and frame.norm <= _MOST_REDUNDANCY:
+            return Problem.of(capture, pilots, frame)
         long = max(capture.array) == capture.antennas >= _LONG
         grid = FourierGrid(capture.array, self.oversampling or (_COARSE if long else _FINE))
         return Problem.of(capture, pilots, grid)
@@ -85,6 +90,9 @@ class AngularGAMP(Estimator):
     def iterates(self, problem: Problem, pace: float, patience: int = _PATIENCE) -> Iterator[Iterate]:
         """The state after each iteration, which renews at most the share ``pace`` of it."""
         data, prior = BussgangTerm(problem), AngularPrior.of(problem)
+        if _few_and_orthogonal(problem):
+            yield from _one_by_one(problem, data, prior, min(self.iterations, _EM_STEPS))
+            return
         devices, learned = WorkingSet(problem, data), prior.start()
         x = centre = change = result = problem.zeros()
         # The gain control's reading says how much power this frame holds, which the activity ratio does not.
@@ -140,6 +148,24 @@ class AngularGAMP(Estimator):
                 (llr < _RULED_OUT) & ~stopped, x, centre, change, result, variance, *learned
             )
             x, variance, learned = devices.mask(x), devices.mask(variance), Learned(*rest)
+
+
+def _few_and_orthogonal(problem: Problem) -> bool:
+    if problem.capture.band is not None or not problem.capture.devices <= problem.capture.pilot_length <= _SHORT:
+        return False
+    matrix = problem.pilots.matrix
+    return bool((matrix.mH @ matrix).triu(1).abs().max() < 1e-3)
+
+
+def _one_by_one(problem: Problem, data: BussgangTerm, prior: AngularPrior, iterations: int) -> Iterator[Iterate]:
+    """GAMP has too little to average over. Each device's matched filter says all that Bussgang's model does."""
+    devices, learned, x = WorkingSet(problem, data), prior.start(), problem.zeros()
+    u = problem.grid.to_angles(data.operator.adjoint(problem.first_observation()))
+    for _ in range(iterations):
+        gain, _, llr, learned = prior.posterior(learned, power(u) * problem.grid.norm, torch.ones_like(problem.snr))
+        previous, x = x, u * gain
+        devices.record(llr)
+        yield devices.iterate(x, previous)
 
 
 def _through_adcs(problem: Problem, cavity: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -60,10 +60,8 @@ class Exact(Step):
         self._leakage = None if problem.grid.unitary else problem.grid.overlap(self._basis, problem.snr)
         # A basis that keeps the antennas apart lets each have its own noise. On any other they are weighted.
         floor = None if problem.precision is None else self._basis.direction_powers(1 / problem.precision[:, 0])
-        samples = (
-            problem.first_observation() if floor is None else problem.pilots.slots.from_samples(problem.observation)
-        )
-        self._observation = self._basis.analyse(to_complex(samples))
+        slots = problem.first_observation() if floor is None else problem.pilots.slots.from_samples(problem.observation)
+        self._observation = self._basis.analyse(to_complex(slots))
         self._floor = torch.ones_like(problem.thermal[:, 0]) if floor is None else floor  # the ADCs' part of the colour
         self._noise = torch.ones_like(problem.thermal[:, 0])  # w, [F, slots or 1, 1]
         self._colour = self._distortion(problem)  # each direction's noise over w, [F, 1, J]
@@ -181,7 +179,7 @@ class Exact(Step):
         variance = variance.maximum(errors.mean(2, keepdim=True)) * self._noise
         observation, noise = self._problem.relinearised(to_planes(cavity), variance[:, None], profile)
         self._observation = self._observation.lerp(basis.analyse(to_complex(observation)), _ADC_RENEWAL)
-        noise = basis.direction_powers(noise[:, 0]) if profile is not None else noise[:, 0]
-        noise = (self._noise * self._floor).lerp(noise, _ADC_RENEWAL)
+        by_direction = basis.direction_powers(noise[:, 0])
+        noise = (self._noise * self._floor).lerp(noise[:, 0] if by_direction is None else by_direction, _ADC_RENEWAL)
         self._noise = noise.reciprocal().mean(2, keepdim=True).reciprocal()
         self._floor = (noise / self._noise).mean(1, keepdim=True).detach()
