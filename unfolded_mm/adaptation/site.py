@@ -85,11 +85,13 @@ def fits(evidence: Evidence) -> bool:
     rows, site = Rows.of(evidence), evidence.problem.capture.site
     if site is None or not len(rows.values):
         return True
-    rival = rows.angular_risk / _OF_ANGLES
-    if len(rows.values) >= _FEWEST:
+    rival = rows.risk(None) / (1 if rows.crowded else _OF_ANGLES)
+    if len(rows.values) >= _FEWEST and not rows.crowded:
         own, risk = _learned(rows)
         rival = risk + _OF_OWN if _crowd(own) else min(rival, risk + _OF_OWN)
-    return rows.risk_with(site) < rival + 2 / rows.values[:SAMPLE].numel() ** 0.5
+    # A mixture's risk is overstated where its components are far apart, so its pooled covariance can speak for it.
+    risk = min(rows.risk_with(site), rows.risk_with(site.pooled))
+    return risk < rival + 2 / rows.values[:SAMPLE].numel() ** 0.5
 
 
 def _unlike(evidence: Evidence) -> bool:

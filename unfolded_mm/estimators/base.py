@@ -132,7 +132,7 @@ class Estimator(nn.Module):
         """``capture`` in standard form, with this estimator's site. A caller's excerpt is so already."""
         if capture.excerpt:
             return Standard(capture)
-        own = self.takes_site and self.site is not None and self.site.antennas == capture.antennas
+        own = self.takes_site and self.site is not None and self.site.serves(*capture.samples.shape[1:])
         return Standard.of(capture.updated(site=self.site) if own and capture.site is None else capture)
 
     def workers(self, capture: Capture) -> int:

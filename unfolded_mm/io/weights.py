@@ -24,7 +24,7 @@ FORMAT_VERSION = 3
 MAX_WEIGHT_BYTES = 256 * 2**20
 # One metadata entry, because safetensors writes several in random order and equal weights should be equal files.
 _KEY = "unfolded_mm"
-_SITE = ("site.covariances", "site.weights")
+_SITE = ("site.covariances", "site.weights", "site.short_only")
 _SHIPPED = Path(__file__).parent.parent / "weights"
 
 _UNREADABLE = (
@@ -56,7 +56,8 @@ def save_weights(path: str | Path, network: UnfoldedMM, ranges: Mapping[str, Any
     tensors = {name: value.detach().cpu().contiguous() for name, value in network.state_dict().items()}
     if network.site is not None:
         covariances = torch.view_as_real(network.site.covariances.resolve_conj()).cpu().contiguous()
-        tensors |= {_SITE[0]: covariances, _SITE[1]: network.site.weights.cpu()}
+        parts = covariances, network.site.weights.cpu(), torch.tensor(network.site.short_only, device="cpu")
+        tensors |= dict(zip(_SITE, parts, strict=True))
     write_whole(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
@@ -100,8 +101,8 @@ def load_weights(path: str | Path) -> Trained:
     return Trained(network, dict(ranges))
 
 
-def _site(covariances: torch.Tensor, weights: torch.Tensor) -> Site:
-    site = Site(torch.view_as_complex(covariances), weights)
+def _site(covariances: torch.Tensor, weights: torch.Tensor, short_only: torch.Tensor) -> Site:
+    site = Site(torch.view_as_complex(covariances), weights, bool(short_only))
     if site.covariances.shape != (len(weights), site.antennas, site.antennas) or not (weights > 0).all():
         raise ValueError("the site is damaged")
     return site

@@ -20,8 +20,8 @@ _WIDE = 11.0 / math.sqrt(2)
 _NARROW = 1e-3
 # No antenna counts for more than _MOST_LOCAL times the mean, and no run of this many for that times the typical one.
 _RUN, _MOST_LOCAL = 9, 2.0
-# Antennas that have a noise each are taken to be alike within this factor, which a frame's few samples give by chance.
-_CHANCE = 1.5
+# Antennas that have a noise each are taken to be alike within the factor that so many samples give by chance.
+_CHANCE, _SAMPLES = 1.5, 32
 # The range of the factor that pins a 1-bit prediction to its power, and the least information times the variance.
 _PINNED, _LEAST_INFORMATION = (0.7, 1.2), 1e-4
 # A kernel sums this many samples at a time in single precision, so that long pilots lose none.
@@ -132,7 +132,8 @@ class Cells:
         if profile is not None:
             own = (information.mean((1, 2), keepdim=True), 2 * score.square().mean((1, 2), keepdim=True))
             share = (own[0].mean(3, keepdim=True) / torch.maximum(*own).clamp_min(1e-30)).detach()
-            share = share / share.clamp(1 / _CHANCE, _CHANCE)
+            chance = _CHANCE ** max(_SAMPLES / score.shape[2], 1) ** 0.5
+            share = share / share.clamp(1 / chance, chance)
             score, information = score * share, information * share
         elif spreads.shape[-1] > 1:
             share = _usable_share(information)

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from unfolded_mm.system.planes import abs2, eigh
 
+# The learned prior is trained on no shorter pilots than this.
+_SHORT = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Site:
@@ -16,10 +19,12 @@ class Site:
     Attributes:
         covariances: E[h h^H] of each component, complex [C, M, M].
         weights: their probabilities, [C].
+        short_only: whether it is kept for very short pilots alone, as with others the learned prior did better.
     """
 
     covariances: Tensor
     weights: Tensor
+    short_only: bool = False
 
     @classmethod
     def of(cls, covariance: Tensor) -> "Site":
@@ -34,10 +39,19 @@ class Site:
         """That of all components together."""
         return (self.weights[:, None, None] * self.covariances).sum(0)
 
+    @cached_property
+    def pooled(self) -> "Site":
+        """With ``covariance`` as its one component."""
+        return self if len(self.weights) == 1 else Site.of(self.covariance)
+
     @property
     def directions(self) -> float:
         """The effective rank of the pooled covariance, tr(C)^2 / tr(C^2)."""
         return float(self.covariance.trace().real.square() / self.covariance.abs().square().sum())
+
+    def serves(self, antennas: int, samples: int) -> bool:
+        """Whether it is of use for so many ``antennas``, with so many ``samples`` each."""
+        return antennas == self.antennas and (samples < _SHORT or not self.short_only)
 
     def behind(self, gains: Tensor | None) -> "Site":
         """As it is seen through the antennas' ``gains``."""

@@ -149,10 +149,10 @@ class Training:
             warn_of(["training did not help on the validation frames, so the starting weights are kept"])
         if module.site is not None:
             report["site"] = module.validation["site"]
-            if report["site"]["nmse_db"] < written["nmse_db"]:
-                module.network.site = module.site
-            else:
-                warn_of(["the site's covariances say less than the angles do, so they are not stored"])
+            short_only = report["site"]["nmse_db"] >= written["nmse_db"]
+            module.network.site = replace(module.site, short_only=short_only)
+            if short_only:
+                warn_of(["the site's covariances say less than the angles do, so they serve only T < 8"])
         return report
 
     def _initial(self) -> dict[str, float]:

@@ -29,6 +29,8 @@ class DictionaryPrior:
     With OFDM the rows of a device start each layer from their joint gamma.
     """
 
+    layers = 9
+
     def __init__(self, problem: Problem) -> None:
         capture, self._log_odds, self._started = problem.capture, problem.log_odds, False
         assert capture.geometry is not None

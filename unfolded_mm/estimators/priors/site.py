@@ -1,5 +1,6 @@
 """The prior for a known site: a device is silent, or its channel is from the site's mixture of Gaussians."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +13,9 @@ from unfolded_mm.operations.posterior import SURE
 from unfolded_mm.system.planes import to_complex, to_planes
 from unfolded_mm.system.site import Site
 
+# While devices still interfere, a channel's component cannot be told, and a wrong guess slows the rest.
+_FIRST_MIXED_LAYER = 7
+
 
 @dataclass(frozen=True, eq=False)
 class SitePrior:
@@ -19,13 +23,15 @@ class SitePrior:
 
     site: Site
     log_odds: float
+    layers = math.inf
 
     def restrict(self, devices: Tensor) -> None:
         """It keeps nothing from layer to layer."""
 
     def shrinkage(self, known: Known, u: Tensor, noise: Tensor) -> Shrinkage:
+        site = self.site if known.layer >= _FIRST_MIXED_LAYER else self.site.pooled
         noise = noise.expand_as(u[:, :1])[:, 0]
-        active = mixture_posterior(self.site, to_complex(u), noise, known.snr[:, 0], known.pooling)
+        active = mixture_posterior(site, to_complex(u), noise, known.snr[:, 0], known.pooling)
         llr = active.evidence[:, None] + self.log_odds
         belief = torch.sigmoid(llr.clamp(-SURE, SURE))
         return Shrinkage(

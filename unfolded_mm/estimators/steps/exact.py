@@ -31,8 +31,9 @@ _ADC_RENEWAL = 0.8
 _OF_EXCESS, _MOST_EXCESS = 0.3, 0.5
 # No variance is over this many times the power of u and its noise.
 _MOST_VARIANCE = 3.0
-# One direction's residual is a noisy measure, so only this share of it can raise that direction's noise.
-_OF_DIRECTION = 0.5
+# One direction's residual is a noisy measure, so only this share of it can raise that direction's noise,
+# and less with fewer slots than this.
+_OF_DIRECTION, _ENOUGH_SLOTS = 0.5, 16
 # What a direction's noise had above the others' falls to no less than this share in a layer.
 _FADING = 0.6
 # Signs do not show a signal's amplitude, however many antennas see it. So this share of that distortion stays.
@@ -101,7 +102,8 @@ class Exact(Step):
         # The noise is raised by what the residual shows beyond its due.
         shown, due = abs2(left).sum(1, keepdim=True), free.sum(1, keepdim=True)
         least = self._floor + self._least / self._noise.mean(1, keepdim=True)
-        self._colour = (_OF_DIRECTION * shown / due).maximum(_FADING * colour).maximum(least).detach()
+        trusted = _OF_DIRECTION * min((left.shape[1] - 1) / _ENOUGH_SLOTS, 1)
+        self._colour = (trusted * shown / due).maximum(_FADING * colour).maximum(least).detach()
         excess = (shown / self._colour).sum(2, keepdim=True) / due.sum(2, keepdim=True)
         excess = excess.maximum((self._noise / before).mean(1, keepdim=True)) * self._colour.maximum(colour)
         self._u = means + matched / precision

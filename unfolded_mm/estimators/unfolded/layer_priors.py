@@ -41,7 +41,7 @@ class Priors(ABC):
         layers: the most that it needs. They are the stack's last.
     """
 
-    layers = math.inf
+    layers: float = math.inf
 
     def __init__(self, problem: Problem, architecture: Architecture, read: Reader, smoother: Smoother | None) -> None:
         self.problem, self.architecture, self.read, self.smoother = problem, architecture, read, smoother
@@ -155,13 +155,11 @@ class LearnedPriors(Priors):
 class GaussianPriors(Priors):
     """A ``model`` of each device's covariance. It has no learned parameters, and takes u as the exact step gives it."""
 
-    layers = 9
-
     def __init__(
         self, problem: Problem, architecture: Architecture, read: Reader, model: SitePrior | DictionaryPrior
     ) -> None:
         super().__init__(problem, architecture, read, None)
-        self._model = model
+        self._model, self.layers = model, model.layers
 
     def at(self, known: Known, x: Tensor) -> Prior:
         def prior(snr: Tensor) -> Prior:
