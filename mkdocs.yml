@@ -27,6 +27,7 @@ nav:
   - estimators.md
   - checking.md
   - receivers.md
+  - arrays.md
   - ofdm.md
   - channels.md
   - training.md

@@ -32,8 +32,8 @@ frames_per_cell: 16
 trace_frames: 8
 # Miss rates are also compared at this false-alarm rate.
 target_fpr: 0.01
-# Impairments to look for: auto, off, or some of [gains,dc,frequency,power,interference]. All estimators get the same
-# corrections. Only impaired scenarios and channel files are searched.
+# Impairments to look for: auto, off, or some of [gains,dc,frequency,power,interference,site]. All estimators get
+# the same corrections. Only impaired scenarios and channel files are searched.
 adapt: auto
 seed: 0
 device: cpu

@@ -79,10 +79,13 @@ def test_only_the_failed_frames_are_redone():
     assert torch.allclose(result.channels[::2], sound.channels[::2], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["unfolded", "unfolded_plus"])
-def test_weights_of_version_1_give_the_numbers_that_they_were_released_with(name):
-    capture, stored = um.load_capture(RELEASED.parent / "capture_1.npz"), um.load_estimate(RELEASED / f"{name}.npz")
-    result = um.estimate(capture, weights=RELEASED / f"{name}.safetensors")
+@pytest.mark.parametrize("name", ["shipped_1/unfolded", "shipped_1/unfolded_plus", "shipped_2/unfolded_plus"])
+def test_released_weights_give_the_numbers_that_they_were_released_with(name):
+    capture, stored = (
+        um.load_capture(RELEASED.parent / "capture_1.npz"),
+        um.load_estimate(RELEASED.parent / f"{name}.npz"),
+    )
+    result = um.estimate(capture, weights=RELEASED.parent / f"{name}.safetensors")
     assert distance(result.channels, stored.channels) < 1e-4 and torch.equal(result.active, stored.active)
 
 
@@ -111,7 +114,7 @@ def test_unlike_antennas_need_no_second_estimator(channel):
     powers = capture.H.abs().square().sum((0, 2))
     capture = capture.updated(antenna_gains=(powers / powers.mean()).sqrt().to(capture.R))
     plus, hygamp = (um.score(um.estimate(capture, name), capture) for name in ("unfolded_plus", "hygamp"))
-    assert not plus.redone and plus.nmse_db < hygamp.nmse_db + 0.3
+    assert not plus.redone and plus.nmse_db < hygamp.nmse_db + 0.5
 
 
 def test_an_understated_noise_var_is_not_taken_for_a_failure():

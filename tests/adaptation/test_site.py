@@ -1,0 +1,80 @@
+"""A site whose channels share a few directions that are no angles: learned blindly, reused, and fine-tuned on."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_mm as um
+from tests.helpers import distance, scored, small
+from tests.training.test_training import TINY, config
+from unfolded_mm.operations.fading import FADES, log_weights
+from unfolded_mm.operations.mixture import mixture_posterior
+from unfolded_mm.simulation.channels import Links
+from unfolded_mm.simulation.seeds import complex_normal
+from unfolded_mm.system.site import Site
+from unfolded_mm.training.run import train
+
+ROOT = complex_normal(np.random.default_rng(0), 24, 24) / torch.arange(1, 25)[:, None] ** 1.2
+ROOT *= 24**0.5 / ROOT.norm()
+
+
+def room(rng, links, array):
+    return Links(complex_normal(rng, links, 24) @ ROOT)
+
+
+def test_the_posterior_is_the_dense_mixtures():
+    rng = np.random.default_rng(1)
+    roots = complex_normal(rng, 2, 4, 4) / 2
+    site = Site(roots @ roots.mH, torch.tensor([0.3, 0.7]))
+    u, basis = complex_normal(rng, 4), site.eigen[0]
+    result = mixture_posterior(site, (basis.mH @ u)[None, None], torch.full((1, 1, 4), 0.5), torch.ones(1, 1, 1))
+    logs, means = [], []
+    for covariance, weight in zip(site.covariances, site.weights, strict=True):
+        for fade, log_weight in zip(FADES, log_weights(site.weights), strict=True):
+            total = fade * covariance + 0.5 * torch.eye(4)
+            solved = torch.linalg.solve(total, u)
+            logs.append(weight.log() + log_weight - (u.conj() @ solved).real - (2 * total).slogdet().logabsdet)
+            means.append(fade * covariance @ solved)
+    logs = torch.stack(logs) + 2 * u.norm().square()
+    assert distance(basis @ result.mean[0, 0], logs.softmax(0).to(u) @ torch.stack(means)) < 1e-4
+    assert float(result.evidence) == pytest.approx(float(logs.logsumexp(0)), abs=1e-3)
+
+
+def test_it_is_learned_blindly_and_carried_to_a_single_frame():
+    capture, later = small(16, bits=2, channel=room), small(1, 5, bits=2, channel=room)
+    model = um.build_estimator("unfolded_plus", fused=False)
+    with torch.device("meta"):  # every tensor has to take its device from the input
+        result = um.estimate(capture, model)
+    assert not result.faults and result.antenna_gains is None
+    assert um.score(result, capture).nmse_db < scored(capture, "unfolded_plus", adapt="off").nmse_db - 2
+    assert distance(result.site_covariance, ROOT.T @ ROOT.conj()) < 0.3
+    um.save_estimate("first.mat", result)
+    assert scored(later, "unfolded_plus", receiver="first.mat").nmse_db < scored(later, "unfolded_plus").nmse_db - 2
+
+
+def test_the_receiver_is_still_corrected_there():
+    perfect, faulty = (small(16, channel=room, **changes) for changes in ({}, {"dc_offset_db": -10}))
+    assert scored(faulty, "unfolded_plus").nmse_db < scored(perfect, "unfolded_plus").nmse_db + 1
+
+
+def test_devices_from_one_direction_at_1_bit():
+    def one_angle(rng, links, array):
+        return Links(torch.from_numpy(np.exp(1j * (np.arange(64) + 7 * rng.random((links, 1))))).to(torch.complex64))
+
+    capture = small(8, antennas=64, bits=1, channel=one_angle)
+    result = um.estimate(capture)
+    assert not result.faults and um.score(result, capture).nmse_db < scored(capture, "hygamp", adapt="off").nmse_db + 1
+
+
+def test_fine_tuning_stores_it_and_another_site_is_told_apart():
+    np.save("room.npy", room(np.random.default_rng(2), 400, None).channels.numpy())
+    changes = "preset=finetune", "channel_file.path=room.npy", "trainer.max_steps=1", "data.validation_points=2"
+    report = train(config(*TINY[1:], *changes), Path("run"))
+    assert report["site"]["nmse_db"] < report["initial"]["nmse_db"] - 1 and Path("run/tensorboard/site").is_dir()
+    here, elsewhere, weights = small(1, 5, bits=2, channel=room), small(bits=2), "run/model.safetensors"
+    assert scored(here, None, weights=weights).nmse_db < scored(here, None).nmse_db - 3
+    result = um.estimate(elsewhere, weights=weights)
+    assert any("does not fit" in note for note in result.notes)
+    assert um.score(result, elsewhere).nmse_db < scored(elsewhere, None).nmse_db + 0.3
