@@ -98,6 +98,11 @@ def test_a_hidden_device_whose_first_offset_was_a_little_off():
     assert torch.equal(um.estimate(capture).active, capture.s)
 
 
+def test_offsets_that_give_one_frame_more_false_alarms_than_symbols():
+    capture = um.simulate(um.Scenario(pilot_length=60, frequency_offset_cycles=1), 16, 2)
+    assert torch.equal(um.estimate(capture).active, capture.s)
+
+
 def test_power_errors():
     capture, _ = frames(spread_db=8, bits=5)
     result = adapted(capture, "power errors", bits=5)

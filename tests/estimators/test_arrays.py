@@ -10,10 +10,9 @@ from unfolded_mm.operations.dictionary import fitted, subarrays
 from unfolded_mm.system.geometry import read_geometry
 
 LINE = np.outer(np.arange(24) / 2, [0, 1, 0])
+RING = 2 * np.exp(2j * np.pi * np.arange(24) / 24).view(float).reshape(24, 2) @ np.eye(2, 3)
 ARRAYS = {
-    "ring": {
-        "antenna_positions": 2 * np.exp(2j * np.pi * np.arange(24) / 24).view(float).reshape(24, 2) @ np.eye(2, 3)
-    },
+    "ring": {"antenna_positions": RING},
     "polarised": {"antenna_positions": LINE[:12].repeat(2, 0), "antenna_polarisation": np.arange(24) % 2},
     "panels": {"antenna_positions": np.tile(LINE[:8], (3, 1)), "antenna_panel": np.arange(24) // 8},
 }

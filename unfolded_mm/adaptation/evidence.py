@@ -138,6 +138,11 @@ class Evidence:
         return self.problem.pilots.matrix[..., : self.active.shape[1]]
 
     @property
+    def crowded(self) -> bool:
+        """Whether the detected devices leave under a quarter of the slots, too few to measure the noise in."""
+        return bool(4 * self.detected.sum() > 3 * self.residual[..., 0].numel())
+
+    @property
     def uncrowded(self) -> Tensor:
         """``detected`` in the frames whose rows can be told apart."""
         return self.detected & (self.detected.sum(1, keepdim=True) < _CROWDED * self.pilots.shape[1])

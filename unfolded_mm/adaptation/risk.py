@@ -51,14 +51,14 @@ class Rows:
         pilots, detected, problem = evidence.pilots, evidence.detected, evidence.problem
         residual, weights = evidence.residual * evidence.kept / evidence.weights, evidence.weights
         # The exact likelihood's residual has less noise, but only slots that no device takes can say how much.
-        if crowded := 4 * detected.sum() > 3 * residual[..., 0].numel():
+        if crowded := evidence.crowded:
             residual = to_complex(problem.observation - evidence.prediction)
             weights = torch.ones_like(weights) if problem.precision is None else problem.precision[:, 0]
         scale, gram = weights.mean((0, 1)).sqrt().expand(residual.shape[2]), pilots.mH @ pilots
         inverse = torch.linalg.inv(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device))
         along, taken = inverse @ (pilots.mH @ residual), (inverse @ gram).diagonal(dim1=1, dim2=2).real.clamp_min(1e-6)
         left = (residual - pilots @ along) * scale
-        spare, shown = left.shape[1] - (taken * (2 - taken)).sum(1), energies(left).sum(1) / len(scale)
+        spare, shown = (left.shape[1] - (taken * (2 - taken)).sum(1)).clamp_min(0.1), energies(left).sum(1) / len(scale)
         # A frame in which devices were missed has more noise than the others.
         noise = (shown + _POOLED * shown.sum() / spare.sum()).clamp_min(1e-20) / (spare + _POOLED)
         left = (left * (noise.median() / (noise + noise.median()))[:, None, None]).flatten(0, 1)
@@ -71,7 +71,7 @@ class Rows:
         # A few devices that are active all the time can only be told apart by their frames.
         fold = fold if len(fold) and fold.max() >= FOLDS else torch.arange(len(fold), device=fold.device)
         geometry = problem.capture.geometry or half_wavelength(problem.capture.array)
-        return cls(values * power.rsqrt(), noise[:, None] / power, colour, scale, fold % FOLDS, bool(crowded), geometry)
+        return cls(values * power.rsqrt(), noise[:, None] / power, colour, scale, fold % FOLDS, crowded, geometry)
 
     @property
     def signal(self) -> Tensor:

@@ -10,7 +10,7 @@ from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.adaptation.risk import FOLDS, SAMPLE, Rows
 from unfolded_mm.system.planes import abs2, eigh, unit_rows
-from unfolded_mm.system.site import Site
+from unfolded_mm.system.site import PARALLEL, Site
 
 _FEWEST = 12
 # M times the mean squared correlation of two channels is 1 if they share nothing. From this on, a site is tried.
@@ -19,8 +19,6 @@ _ALIKE = 1.5
 _OF_ANGLES = 1.1
 # A stated site may have this much more risk than the covariance of the frames themselves.
 _OF_OWN = 0.1
-# From this mean squared correlation on, devices are a crowd. Its angles say little of who is in it, so the site wins.
-_CROWD = 0.25
 # With antennas whose noise spreads this much (rms, in its logarithm), even a white covariance beats useless angles.
 _UNLIKE = 0.5
 # No direction has less than this share of a row's noise, or of the mean power.
@@ -33,7 +31,15 @@ _BETTER = 0.95
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
-    return alike(evidence) or _unlike(evidence)
+    """Whether a site is worth a trial. It is not if each channel fills fewer angles than all of them do directions."""
+    correlation, rows = _correlation(evidence, evidence.rows), evidence.rows[evidence.detected][:SAMPLE]
+    if _unlike(evidence) or correlation > PARALLEL:
+        return True
+    if correlation * evidence.rows.shape[2] <= _ALIKE:
+        return False
+    spectrum = abs2(evidence.problem.grid.analyse(rows))
+    angles = 2 * spectrum.sum(1).square() / spectrum.square().sum(1).clamp_min(1e-30)
+    return evidence.crowded or not evidence.problem.capture.on_lattice or bool(angles.mean() * correlation > 1)
 
 
 def alike(evidence: Evidence) -> bool:
@@ -43,7 +49,7 @@ def alike(evidence: Evidence) -> bool:
 
 def crowd(evidence: Evidence) -> bool:
     """Whether they are nearly parallel."""
-    return _correlation(evidence, evidence.unshrunk) > _CROWD
+    return _correlation(evidence, evidence.unshrunk) > PARALLEL
 
 
 def _correlation(evidence: Evidence, rows: Tensor) -> float:
@@ -66,11 +72,11 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
         return Step(corrections, evidence, 0.0)
     site, risk = _learned(rows)
     if corrections.site is None:
-        if not (_crowd(site) or risk < _OF_ANGLES * rows.angular_risk):
+        if not (site.parallel or risk < _OF_ANGLES * rows.angular_risk):
             # Message passing loses devices among many that share their angles, and the exact step does not.
             new = rows.crowded and not corrections.shared_angles
             return Step(replace(corrections, shared_angles=True) if new else corrections, evidence, float(new))
-    elif corrections.impairments and not _crowd(site) and risk > _OF_ANGLES**2 * rows.angular_risk:
+    elif corrections.impairments and not site.parallel and risk > _OF_ANGLES**2 * rows.angular_risk:
         # It was an impairment's doing: one device that is found under many names looks like a site.
         return Step(replace(corrections, site=None), evidence, 1.0)
     elif _information(site, rows) > _BETTER * _information(corrections.site.behind(rows.scale.to(rows.values)), rows):
@@ -88,7 +94,7 @@ def fits(evidence: Evidence) -> bool:
     rival = rows.risk(None) / (1 if rows.crowded else _OF_ANGLES)
     if len(rows.values) >= _FEWEST and not rows.crowded:
         own, risk = _learned(rows)
-        rival = risk + _OF_OWN if _crowd(own) else min(rival, risk + _OF_OWN)
+        rival = risk + _OF_OWN if own.parallel else min(rival, risk + _OF_OWN)
     # A mixture's risk is overstated where its components are far apart, so its pooled covariance can speak for it.
     risk = min(rows.risk_with(site), rows.risk_with(site.pooled))
     return risk < rival + 2 / rows.values[:SAMPLE].numel() ** 0.5
@@ -97,10 +103,6 @@ def fits(evidence: Evidence) -> bool:
 def _unlike(evidence: Evidence) -> bool:
     weights = evidence.weights.mean((0, 1))
     return len(weights) > 1 and bool(weights[weights > 1e-4].log().std() > _UNLIKE)
-
-
-def _crowd(site: Site) -> bool:
-    return site.directions < 1 / _CROWD
 
 
 def _information(site: Site, rows: Rows) -> float:
@@ -116,7 +118,7 @@ def _learned(rows: Rows) -> tuple[Site, float]:
     if len(rows.values) < _FEWEST:
         return white
     own = _own(rows)
-    return own if _crowd(own[0]) or own[1] < white[1] else white
+    return own if own[0].parallel or own[1] < white[1] else white
 
 
 def _risk(seen: Tensor, noise: Tensor, variance: Tensor) -> float:

@@ -6,13 +6,13 @@ from torch import Tensor
 from unfolded_mm.system.planes import abs2, energies, unit_rows
 from unfolded_mm.system.site import Site
 
-_COMPONENTS, _ROUNDS = (4, 16, 48, 128), 12
+_COMPONENTS, _ROUNDS = (4, 16, 32, 64, 128), 12
 # A component is drawn towards the pooled covariance as if by this many channels, and has at least this many of its own.
 _SHRINKAGES, _FEWEST = (0.3, 1.0, 3.0, 10.0, 30.0), 20
 # Every covariance has this floor, as channels that it was not learned from may lie anywhere.
-_FLOOR = 3e-4
+_FLOOR = 1e-4
 # The pooled covariance is a component too, with this weight, for a channel that is like none of the others.
-_UNFORESEEN = 0.03
+_UNFORESEEN = 0.015
 # Fits are judged in this much noise, about as estimates see them.
 _NOISE = 3e-3
 # Bounds on the channels times the entries of all covariances, and on those entries.

@@ -10,6 +10,8 @@ from unfolded_mm.system.planes import abs2, eigh
 
 # The learned prior is trained on no shorter pilots than this.
 _SHORT = 8
+# From this mean squared correlation on, channels count as parallel.
+PARALLEL = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ class Site:
     def pooled(self) -> "Site":
         """With ``covariance`` as its one component."""
         return self if len(self.weights) == 1 else Site.of(self.covariance)
+
+    @property
+    def parallel(self) -> bool:
+        """Whether the channels are a crowd, whose angles say little of who is in it."""
+        return self.directions < 1 / PARALLEL
 
     @property
     def directions(self) -> float:

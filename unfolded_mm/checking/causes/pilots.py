@@ -33,7 +33,9 @@ def foreign_signal(seen: Examination) -> str | None:
     capture = seen.capture
     # In a crowd no pilot stands out, even if it was sent.
     most = UNCROWDED * (2 if capture.frames > 2 and capture.antennas >= 32 else 1)
-    if seen.load < most and seen.match < MATCHED / 3:
+    # Nor does one among channels that are nearly parallel, so there the signal that is left has to show it.
+    parallel = capture.site is not None and capture.site.parallel
+    if seen.load < most and seen.match < MATCHED / 3 and (not parallel or seen.foreign > _FOREIGN):
         return (
             "the fit is bad, and its cause unexplained: no pilot matches the signals in R. Check that D is this "
             "cell's, with its symbols in order and aligned with R, and that activity_ratio is not far too low"
