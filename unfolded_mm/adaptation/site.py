@@ -1,5 +1,6 @@
 """The site: a covariance that all devices' channels share, where that says more of them than their angles do."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -15,8 +16,12 @@ from unfolded_mm.system.site import PARALLEL, Site
 _FEWEST = 12
 # M times the mean squared correlation of two channels is 1 if they share nothing. From this on, a site is tried.
 _ALIKE = 1.5
+# Channels that fill this share of the angles have no use for them.
+_FLAT = 0.7
 # A site is taken if its risk is below this many times that of the angles, whose estimate is a little too low.
-_OF_ANGLES = 1.1
+_OF_ANGLES, _IF_PARALLEL = 1.1, 0.15
+# A result that leaves this many times the noise, or finds this many times the expected devices, has lost some.
+_STRAINED = 2.0
 # A stated site may have this much more risk than the covariance of the frames themselves.
 _OF_OWN = 0.1
 # With antennas whose noise spreads this much (rms, in its logarithm), even a white covariance beats useless angles.
@@ -31,15 +36,16 @@ _BETTER = 0.95
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
-    """Whether a site is worth a trial. It is not if each channel fills fewer angles than all of them do directions."""
+    """Whether a site is worth a trial. Mostly it is not if one channel fills fewer angles than all do directions."""
     correlation, rows = _correlation(evidence, evidence.rows), evidence.rows[evidence.detected][:SAMPLE]
     if _unlike(evidence) or correlation > PARALLEL:
         return True
-    if correlation * evidence.rows.shape[2] <= _ALIKE:
-        return False
-    spectrum = abs2(evidence.problem.grid.analyse(rows))
-    angles = 2 * spectrum.sum(1).square() / spectrum.square().sum(1).clamp_min(1e-30)
-    return evidence.crowded or not evidence.problem.capture.on_lattice or bool(angles.mean() * correlation > 1)
+    spectrum, antennas = abs2(evidence.problem.grid.analyse(rows)), rows.shape[1]
+    angles = float((2 * spectrum.sum(1).square() / spectrum.square().sum(1).clamp_min(1e-30)).mean())
+    if correlation * antennas <= _ALIKE:
+        # Telling apart pilots that are alike takes a prior that is exact, as a white one is where angles say nothing.
+        return angles > _FLAT * antennas and not evidence.problem.pilots.nearly_iid
+    return _strained(evidence) or not evidence.problem.capture.on_lattice or angles * correlation > 1
 
 
 def alike(evidence: Evidence) -> bool:
@@ -72,9 +78,13 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
         return Step(corrections, evidence, 0.0)
     site, risk = _learned(rows)
     if corrections.site is None:
-        if not (site.parallel or risk < _OF_ANGLES * rows.angular_risk):
+        # The risks do not show a device that was lost, or taken for one with a like pilot and a parallel channel.
+        strained = _strained(evidence)
+        sound = not strained and evidence.problem.pilots.nearly_iid
+        doubt = (_IF_PARALLEL if sound else math.inf) if site.parallel else 0
+        if not risk < _OF_ANGLES * rows.angular_risk + doubt:
             # Message passing loses devices among many that share their angles, and the exact step does not.
-            new = rows.crowded and not corrections.shared_angles
+            new = strained and not corrections.shared_angles
             return Step(replace(corrections, shared_angles=True) if new else corrections, evidence, float(new))
     elif corrections.impairments and not site.parallel and risk > _OF_ANGLES**2 * rows.angular_risk:
         # It was an impairment's doing: one device that is found under many names looks like a site.
@@ -98,6 +108,11 @@ def fits(evidence: Evidence) -> bool:
     # A mixture's risk is overstated where its components are far apart, so its pooled covariance can speak for it.
     risk = min(rows.risk_with(site), rows.risk_with(site.pooled))
     return risk < rival + 2 / rows.values[:SAMPLE].numel() ** 0.5
+
+
+def _strained(evidence: Evidence) -> bool:
+    expected = evidence.problem.capture.activity_ratio * evidence.active.numel()
+    return evidence.crowded or bool((evidence.noise.max() > _STRAINED) | (evidence.active.sum() > _STRAINED * expected))
 
 
 def _unlike(evidence: Evidence) -> bool:
