@@ -10,4 +10,5 @@ trace_frames: 0
 scenario: {antennas: 64, channel: shared_angles}
 points:
   T=100, 3 bits: {pilot_length: 100, bits: 3}
+  T=100, 1 bit: {pilot_length: 100, bits: 1}
   T=40, 2 bits: {pilot_length: 40, bits: 2}

@@ -22,6 +22,8 @@ _FLAT = 0.7
 _OF_ANGLES, _IF_PARALLEL = 1.1, 0.15
 # A result that leaves this many times the noise, or finds this many times the expected devices, has lost some.
 _STRAINED = 2.0
+# Below this mean squared correlation, their likeness is not the cause.
+_HIDING = 0.02
 # A stated site may have this much more risk than the covariance of the frames themselves.
 _OF_OWN = 0.1
 # With antennas whose noise spreads this much (rms, in its logarithm), even a white covariance beats useless angles.
@@ -38,6 +40,8 @@ _BETTER = 0.95
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
     """Whether a site is worth a trial. Mostly it is not if one channel fills fewer angles than all do directions."""
     correlation, rows = _correlation(evidence, evidence.rows), evidence.rows[evidence.detected][:SAMPLE]
+    if not len(rows):
+        return False
     if _unlike(evidence) or correlation > PARALLEL:
         return True
     spectrum, antennas = abs2(evidence.problem.grid.analyse(rows)), rows.shape[1]
@@ -45,7 +49,8 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
     if correlation * antennas <= _ALIKE:
         # Telling apart pilots that are alike takes a prior that is exact, as a white one is where angles say nothing.
         return angles > _FLAT * antennas and not evidence.problem.pilots.nearly_iid
-    return _strained(evidence) or not evidence.problem.capture.on_lattice or angles * correlation > 1
+    hidden = correlation > _HIDING and _strained(evidence)
+    return hidden or not evidence.problem.capture.on_lattice or angles * correlation > 1
 
 
 def alike(evidence: Evidence) -> bool:

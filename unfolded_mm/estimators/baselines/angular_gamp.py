@@ -13,7 +13,7 @@ from unfolded_mm.estimators.baselines.angular_frame import AngularFrame
 from unfolded_mm.estimators.baselines.angular_prior import AngularPrior, Learned
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.gradient import BussgangTerm, misfit
-from unfolded_mm.estimators.steps.powers import likeliest_powers
+from unfolded_mm.estimators.steps.powers import NEGLIGIBLE, likeliest_powers
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.operations.grid import FourierGrid
@@ -101,7 +101,7 @@ class AngularGAMP(Estimator):
         if not problem.pilots.nearly_iid:
             # Among pilots that are alike, GAMP spreads a device's signal over its neighbours. So those go first.
             angles = FourierGrid(problem.capture.array).analyse(to_complex(problem.first_observation()))
-            start, llr = likeliest_powers(problem, angles)
+            start, llr = likeliest_powers(problem, angles, NEGLIGIBLE)
             devices.record(llr)
             variance = start.mean(2, keepdim=True)[:, None].expand_as(variance)
             x, variance, *rest = devices.rule_out(llr < RULED_OUT, x, variance, *learned)

@@ -17,7 +17,7 @@ from torch import Tensor
 from unfolded_mm.estimators.layer import Shrinkage
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.base import Step
-from unfolded_mm.estimators.steps.powers import likeliest_powers
+from unfolded_mm.estimators.steps.powers import NEGLIGIBLE, likeliest_powers
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.operations.lmmse import PerDirection, Separable, Solver
 from unfolded_mm.operations.values import Values
@@ -69,7 +69,10 @@ class Exact(Step):
         signs = problem.cells is not None and problem.cells.sign_power is not None
         self._least = _OF_SIGNS * signs * (self._colour - 1)
         self._colour = self._colour * self._floor
-        variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt())
+        # Devices that share their angles hide each other, and one whose modes are unlike the nominal ones rises late.
+        shared = problem.capture.shared_angles or problem.capture.site is not None
+        negligible = 0 if shared else NEGLIGIBLE / problem.pilots.modes**2
+        variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt(), negligible)
         self._variances = variances * self._colour
         # The prior's message is m = x - gamma score. It then keeps to x whatever gamma a solver fits.
         self._means = self._score = self._observation.new_zeros(self._variances.shape)

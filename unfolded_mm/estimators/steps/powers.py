@@ -17,14 +17,17 @@ from unfolded_mm.system.planes import abs2, marked_first
 
 # A frame is done once no power moves by this share of its nominal one.
 _ROUNDS, _SETTLED = 15, 0.02
-# The most power over the nominal one, and a share of the strongest at which a device that looks silent is dropped.
-_MOST, _NEGLIGIBLE = 4.0, 0.03
+# The most power over the nominal one, and a share of the strongest that is usually negligible.
+_MOST, NEGLIGIBLE = 4.0, 0.03
 _LEAST_DIRECTION, _PRIOR_ENTRIES = 1e-3, 5.0
 
 
 @torch.no_grad()
-def likeliest_powers(problem: Problem, observation: Tensor) -> tuple[Tensor, Tensor]:
-    """Variances [F, K, J] and log ratios [F, 1, K, 1], from a complex ``observation`` [F, slots, J] in noise of 1."""
+def likeliest_powers(problem: Problem, observation: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
+    """Variances [F, K, J] and log ratios [F, 1, K, 1], from a complex ``observation`` [F, slots, J] in noise of 1.
+
+    A device that looks silent is dropped once its power is below the share ``negligible`` of the strongest.
+    """
     modes, (frames, slots, _) = problem.pilots.modes, observation.shape
     stated, likely = (snr.view(frames, -1, modes) for snr in (problem.snr, likely_snr(problem.snr, modes)))
     nominal = stated.clone()
@@ -33,8 +36,6 @@ def likeliest_powers(problem: Problem, observation: Tensor) -> tuple[Tensor, Ten
     most, profile = _MOST * powers[:, :1].clamp_min(1), (abs2(observation).mean(1) - 1).maximum(0.02 * signal)
     profile = profile / profile.mean(1, keepdim=True)
     llr, alive = torch.zeros_like(powers), torch.ones_like(powers, dtype=torch.bool)
-    # Devices that share their angles hide each other until their channels are estimated.
-    negligible = 0 if problem.capture.shared_angles or problem.capture.site is not None else _NEGLIGIBLE
     busy = torch.arange(frames, device=llr.device)
 
     for _ in range(_ROUNDS):
