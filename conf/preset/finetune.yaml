@@ -4,4 +4,5 @@ init_from: shipped
 optimiser:
   learning_rate: 0.0007
   early: 0.6
+  keep: 0.5  # so that points which were good already get no worse
   only_if_better: true

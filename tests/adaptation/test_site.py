@@ -68,6 +68,19 @@ def test_devices_from_one_direction_at_1_bit():
     assert not result.faults and um.score(result, capture).nmse_db < scored(capture, "hygamp", adapt="off").nmse_db + 1
 
 
+@pytest.mark.parametrize(("devices", "length"), [(1, 1), (6, 4)])
+def test_a_mixture_beats_its_pooled_covariance(devices, length):
+    waves = torch.exp(2j * torch.pi * torch.outer(torch.arange(24), torch.arange(24)) / 24).to(torch.complex64)
+    site = Site(waves[:, :, None] * waves[:, None].conj() + 1e-3 * torch.eye(24), torch.full((24,), 1 / 24))
+
+    def one_of_them(rng, links, array):
+        return Links(waves[rng.integers(24, size=links)])
+
+    capture = small(8, devices=devices, pilot_length=length, activity=min(2 / devices, 1), channel=one_of_them)
+    mixed, pooled = (scored(capture.updated(site=each), None, adapt="off") for each in (site, site.pooled))
+    assert mixed.nmse_db < pooled.nmse_db - 5
+
+
 def test_fine_tuning_stores_it_and_another_site_is_told_apart():
     np.save("room.npy", room(np.random.default_rng(2), 400, None).channels.numpy())
     changes = "preset=finetune", "channel_file.path=room.npy", "trainer.max_steps=1", "data.validation_points=2"

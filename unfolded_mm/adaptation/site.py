@@ -26,6 +26,8 @@ _STRAINED = 2.0
 _HIDING = 0.02
 # A stated site may have this much more risk than the covariance of the frames themselves.
 _OF_OWN = 0.1
+# Where the noise cannot be measured, risks are only good to about this.
+_UNMEASURED = 0.15
 # With antennas whose noise spreads this much (rms, in its logarithm), even a white covariance beats useless angles.
 _UNLIKE = 0.5
 # No direction has less than this share of a row's noise, or of the mean power.
@@ -106,7 +108,7 @@ def fits(evidence: Evidence) -> bool:
     rows, site = Rows.of(evidence), evidence.problem.capture.site
     if site is None or not len(rows.values):
         return True
-    rival = rows.risk(None) / (1 if rows.crowded else _OF_ANGLES)
+    rival = rows.risk(None) + _UNMEASURED if rows.crowded else rows.risk(None) / _OF_ANGLES
     if len(rows.values) >= _FEWEST and not rows.crowded:
         own, risk = _learned(rows)
         rival = risk + _OF_OWN if own.parallel else min(rival, risk + _OF_OWN)

@@ -14,9 +14,6 @@ from unfolded_mm.operations.pooling import NARROWBAND, Pooling
 from unfolded_mm.system.planes import abs2
 from unfolded_mm.system.site import Site
 
-# Only this many of a device's components are weighed at every power. They are its likeliest at the one that it shows.
-_LIKELIEST = 4
-
 
 class Posterior(NamedTuple):
     """Of an active device.
@@ -33,15 +30,20 @@ class Posterior(NamedTuple):
     evidence: Tensor
 
 
-def mixture_posterior(site: Site, rows: Tensor, noise: Tensor, snr: Tensor, pooling: Pooling = NARROWBAND) -> Posterior:
-    """For ``rows`` and ``noise`` [F, K, M], of nominal power ``snr`` [F, K, 1]. A device's rows share a component."""
+def mixture_posterior(
+    site: Site, rows: Tensor, noise: Tensor, snr: Tensor, pooling: Pooling = NARROWBAND, likeliest: int = 4
+) -> Posterior:
+    """For ``rows`` and ``noise`` [F, K, M], of nominal power ``snr`` [F, K, 1]. A device's rows share a component.
+
+    Only so many of the ``likeliest`` components, at the power that the device shows, are weighed at every power.
+    """
     _, values, vectors = site.eigen
     values, vectors, overlap = values.to(noise)[:, None], vectors.to(rows), site.overlap.to(noise)
     along, spread = torch.einsum("fkm,cmj->fckj", rows, vectors.conj()), torch.einsum("fkm,cmj->fckj", noise, overlap)
     seen, nominal, prior = abs2(along) / spread, values / spread, site.weights.to(noise).log()[:, None, None]
 
     shown = (abs2(rows) - noise).mean(2, keepdim=True).maximum(FADES[0] * snr)[:, None]
-    order = (pooling.total(_evidence(seen, nominal * shown)) + prior).topk(min(_LIKELIEST, len(values)), 1).indices
+    order = (pooling.total(_evidence(seen, nominal * shown)) + prior).topk(min(likeliest, len(values)), 1).indices
     chosen = order.expand(-1, -1, -1, rows.shape[2])
     ratios = nominal.gather(1, chosen) * snr[:, None] * noise.new_tensor(FADES).view(-1, 1, 1, 1, 1)
     by_fade = _evidence(seen.gather(1, chosen), ratios) + log_weights(noise, pooling.modes).view(-1, 1, 1, 1, 1)

@@ -15,23 +15,28 @@ from unfolded_mm.system.site import Site
 
 # While devices still interfere, a channel's component cannot be told, and a wrong guess slows the rest.
 _FIRST_MIXED_LAYER = 7
+# The components that are weighed in full. Many devices take fewer, which is faster and settles sooner.
+_LIKELIEST = {False: 16, True: 4}
 
 
 @dataclass(frozen=True, eq=False)
 class SitePrior:
-    """On the eigenvectors of the site's pooled covariance."""
+    """On the eigenvectors of the site's pooled covariance. It is ``overloaded`` with more devices than symbols."""
 
     site: Site
     log_odds: float
+    overloaded: bool = True
     layers = math.inf
 
     def restrict(self, devices: Tensor) -> None:
         """It keeps nothing from layer to layer."""
 
     def shrinkage(self, known: Known, u: Tensor, noise: Tensor) -> Shrinkage:
-        site = self.site if known.layer >= _FIRST_MIXED_LAYER else self.site.pooled
+        site = self.site.pooled if self.overloaded and known.layer < _FIRST_MIXED_LAYER else self.site
         noise = noise.expand_as(u[:, :1])[:, 0]
-        active = mixture_posterior(site, to_complex(u), noise, known.snr[:, 0], known.pooling)
+        active = mixture_posterior(
+            site, to_complex(u), noise, known.snr[:, 0], known.pooling, _LIKELIEST[self.overloaded]
+        )
         llr = active.evidence[:, None] + self.log_odds
         belief = torch.sigmoid(llr.clamp(-SURE, SURE))
         return Shrinkage(

@@ -98,7 +98,8 @@ class Guarded(Stack):
     def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
         problem = self.problem(capture, pilots)
-        early = self.shortcuts and self.network.architecture.message_passing
+        mixture = capture.site is not None and len(capture.site.weights) > 1  # which may start in the last layers
+        early = self.shortcuts and self.network.architecture.message_passing and not mixture
         stopped, kept = capture.R.new_zeros(capture.frames, dtype=torch.bool), []
         for index, last in enumerate(self.iterates(problem, repeats)):
             if index <= self.network.architecture.layers * repeats // 2:

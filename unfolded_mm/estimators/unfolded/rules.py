@@ -75,8 +75,8 @@ def rule_of(
 ) -> Rule:
     capture, unit, typical = problem.capture, torch.ones_like(problem.snr), read(slice(None), read.typical)
     if architecture.message_passing and (site := capture.site) is not None:
-        step = Exact(problem, _SITE_RENEWAL)
-        return Rule(step, unit, GaussianPriors(problem, architecture, read, SitePrior(site, problem.log_odds)))
+        model = SitePrior(site, problem.log_odds, capture.devices > capture.pilot_length)
+        return Rule(Exact(problem, _SITE_RENEWAL), unit, GaussianPriors(problem, architecture, read, model))
     if architecture.message_passing and not capture.on_lattice:
         return Rule(
             Exact(problem, _DICTIONARY_RENEWAL),
