@@ -34,9 +34,8 @@ class SitePrior:
     def shrinkage(self, known: Known, u: Tensor, noise: Tensor) -> Shrinkage:
         site = self.site.pooled if self.overloaded and known.layer < _FIRST_MIXED_LAYER else self.site
         noise = noise.expand_as(u[:, :1])[:, 0]
-        active = mixture_posterior(
-            site, to_complex(u), noise, known.snr[:, 0], known.pooling, _LIKELIEST[self.overloaded]
-        )
+        likeliest = _LIKELIEST[self.overloaded]
+        active = mixture_posterior(site, to_complex(u), noise, known.snr[:, 0], known.pooling, likeliest)
         llr = active.evidence[:, None] + self.log_odds
         belief = torch.sigmoid(llr.clamp(-SURE, SURE))
         return Shrinkage(
