@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import distance, small
+from tests.helpers import distance, run, small
 from unfolded_mm.estimators import threads
 
 
@@ -109,3 +109,12 @@ def test_building_an_estimator_never_touches_the_global_generator(monkeypatch):
     monkeypatch.setattr(torch.nn.Linear, "__init__", watched)
     um.build_estimator("unfolded_plus")
     assert states and all(torch.equal(state, each) for each in states)
+
+
+def test_many_false_alarms_can_be_refitted_once_a_thread_count_has_been_set():
+    code = (
+        "import torch, unfolded_mm as um; torch.set_num_threads(2);"
+        "capture = um.simulate(um.Scenario(pilot_length=60, frequency_offset_cycles=1), 16, 0);"
+        "print(um.score(um.estimate(capture, fused=False), capture).misses)"
+    )
+    assert run("-c", code).stdout.strip() == "0"

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.operations.grid import FourierGrid
-from unfolded_mm.system.planes import abs2, energies, marked_first, unit_rows
+from unfolded_mm.system.planes import abs2, energies, marked_first, solve, unit_rows
 
 # An interferer's squared singular value is this many times the largest that noise gives.
 _STANDS_OUT = 2.0
@@ -102,7 +102,7 @@ def _coordinates(evidence: Evidence, symbols: Tensor) -> Tensor:
     """``symbols`` [F, T, J] as a mix [F, K, J] of the detected devices' pilots, by least squares."""
     pilots = evidence.pilots
     ridge = _RIDGE * torch.eye(pilots.shape[2], device=pilots.device)
-    return torch.linalg.solve(pilots.mH @ pilots + ridge, pilots.mH @ symbols)
+    return solve(pilots.mH @ pilots + ridge, pilots.mH @ symbols)
 
 
 def _absorbed(evidence: Evidence, rows: Tensor, channels: Tensor, outside: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfolded_mm.adaptation.evidence import Evidence
 from unfolded_mm.operations.dictionary import fitted, subarrays
+from unfolded_mm.operations.lmmse import inverse_and_root
 from unfolded_mm.operations.mixture import mixture_posterior
 from unfolded_mm.system.geometry import Geometry, half_wavelength
 from unfolded_mm.system.planes import abs2, energies, to_complex
@@ -55,7 +56,7 @@ class Rows:
             residual = to_complex(problem.observation - evidence.prediction)
             weights = torch.ones_like(weights) if problem.precision is None else problem.precision[:, 0]
         scale, gram = weights.mean((0, 1)).sqrt().expand(residual.shape[2]), pilots.mH @ pilots
-        inverse = torch.linalg.inv(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device))
+        inverse = inverse_and_root(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device))[0]
         along, taken = inverse @ (pilots.mH @ residual), (inverse @ gram).diagonal(dim1=1, dim2=2).real.clamp_min(1e-6)
         left = (residual - pilots @ along) * scale
         spare, shown = (left.shape[1] - (taken * (2 - taken)).sum(1)).clamp_min(0.1), energies(left).sum(1) / len(scale)

@@ -79,3 +79,10 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     except torch.linalg.LinAlgError:  # single precision can fail to converge where many eigenvalues are the same
         values, vectors = torch.linalg.eigh(matrices.to(torch.complex128))
     return values.to(matrices.real), vectors.to(matrices)
+
+
+def solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """``matrices``^-1 ``right`` [F, K, .]. MKL's batched LU fails on large ones once a thread count has been set."""
+    if matrices.shape[-1] <= 64:
+        return torch.linalg.solve(matrices, right)
+    return torch.stack([torch.linalg.solve(*pair) for pair in zip(matrices, right, strict=True)])
