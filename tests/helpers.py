@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import unfolded_mm as um
@@ -11,6 +12,7 @@ from unfolded_mm.io.captures import capture_arrays
 
 ROOT = Path(__file__).parent.parent
 SMALL = {"antennas": 24, "devices": 50, "pilot_length": 30}
+RING = 2 * np.exp(2j * np.pi * np.arange(24) / 24).view(float).reshape(24, 2) @ np.eye(2, 3)
 SMALL_OVERRIDES = [f"scenario.{key}={value}" for key, value in SMALL.items()]
 
 

@@ -5,12 +5,11 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import arrays_of, distance, scored, small
+from tests.helpers import RING, arrays_of, distance, scored, small
 from unfolded_mm.operations.dictionary import fitted, subarrays
 from unfolded_mm.system.geometry import read_geometry
 
 LINE = np.outer(np.arange(24) / 2, [0, 1, 0])
-RING = 2 * np.exp(2j * np.pi * np.arange(24) / 24).view(float).reshape(24, 2) @ np.eye(2, 3)
 ARRAYS = {
     "ring": {"antenna_positions": RING},
     "polarised": {"antenna_positions": LINE[:12].repeat(2, 0), "antenna_polarisation": np.arange(24) % 2},

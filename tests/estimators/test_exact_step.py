@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import arrays_of, distance, scored, small
+from tests.helpers import RING, arrays_of, distance, scored, small
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.operations.lmmse import PerDirection, Separable
 
@@ -50,9 +50,6 @@ def test_the_default_leads_on_sounding_signals():
     result = scored(capture, "unfolded_plus")
     assert not (result.misses or result.false_alarms or result.redone)
     assert result.nmse_db < scored(capture, "oracle").nmse_db
-
-
-RING = 2 * np.exp(2j * np.pi * np.arange(24) / 24).view(float).reshape(24, 2) @ np.eye(2, 3)
 
 
 @pytest.mark.parametrize("changes", [{"pilots": ON_OFF}, {"antenna_positions": RING}], ids=["learned", "dictionary"])

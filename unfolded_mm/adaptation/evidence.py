@@ -179,6 +179,11 @@ class Evidence:
         rows = unit_rows((vectors * (values.relu() + 0.1).rsqrt()) @ vectors.mH @ rows)
         return rows, pairs, max(float(abs2(rows @ rows.mH).sum()) - len(rows), 0)
 
+    def angles_filled(self, rows: Tensor) -> Tensor:
+        """About how many angles each of ``rows`` [n, M] spreads over, from the second moment of its spectrum."""
+        spectrum = abs2(self.problem.grid.analyse(rows))
+        return 2 * spectrum.sum(1).square() / spectrum.square().sum(1).clamp_min(1e-30)
+
     def whitened(self) -> Tensor:
         """The residual with unit power at every angle, [F, T, M]."""
         angular = self.problem.grid.analyse(self.residual)

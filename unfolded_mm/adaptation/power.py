@@ -36,8 +36,7 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
     logs = (_measured(evidence) / nominal)[judged].log()
     spread = float(_MAD * (logs - logs.median()).abs().median())
     # The power of a channel that fills k angles is about Gamma(k), whose logarithm has the variance trigamma(k).
-    spectrum = abs2(evidence.problem.grid.analyse(evidence.rows[judged]))
-    angles = (2 * spectrum.sum(1).square() / spectrum.square().sum(1).clamp_min(1e-30) - 1).clamp_min(1)
+    angles = (evidence.angles_filled(evidence.rows[judged]) - 1).clamp_min(1)
     if (site := evidence.problem.capture.site) is not None:
         angles = angles.clamp_max(site.directions)
     fading = float(torch.special.polygamma(1, angles).mean())

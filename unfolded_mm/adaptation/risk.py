@@ -34,7 +34,7 @@ class Rows:
     Attributes:
         values, noise: complex [n, M], and [n, 1].
         colour: what is left of the noise's covariance, with a mean diagonal of 1, [M, M].
-        scale: that factor, [M]. Without it they are ahead of the antennas' gains.
+        scale: each antenna's factor, [M]. Without it they are ahead of the antennas' gains.
         fold: [n]. The rows of one device share theirs, as it may keep its channel.
         crowded: whether the devices leave too few slots to measure the noise in. It is then the stated one.
     """

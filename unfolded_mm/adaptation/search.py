@@ -118,9 +118,9 @@ def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
     if new <= {"power"}:
         return True  # which changes who is detected, and not how well
     evidence = [Evidence.of(each.residual, plain.capture.devices) for each in (found, plain)]
-    after, before = map(Rows.of, evidence)
-    if after.crowded or before.crowded or min(len(after.values), len(before.values)) < 2:
+    if any(each.crowded or each.detected.sum() < 2 for each in evidence):
         return True
+    after, before = map(Rows.of, evidence)
     noise, gains = after.typical_noise / before.typical_noise, found.corrections.gains if "gains" in new else None
     if gains is None and (found.capture.site is None) == (plain.capture.site is None):
         return noise < _MOST_ERROR  # under one prior, the error follows the noise

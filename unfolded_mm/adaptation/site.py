@@ -46,8 +46,7 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
         return False
     if _unlike(evidence) or correlation > PARALLEL:
         return True
-    spectrum, antennas = abs2(evidence.problem.grid.analyse(rows)), rows.shape[1]
-    angles = float((2 * spectrum.sum(1).square() / spectrum.square().sum(1).clamp_min(1e-30)).mean())
+    angles, antennas = float(evidence.angles_filled(rows).mean()), rows.shape[1]
     if correlation * antennas <= _ALIKE:
         # Telling apart pilots that are alike takes a prior that is exact, as a white one is where angles say nothing.
         return angles > _FLAT * antennas and not evidence.problem.pilots.nearly_iid

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2, unit_rows
+from unfolded_mm.system.planes import abs2, chirps, unit_rows
 
 # Two pilots are the same if their squared correlation reaches this at some delay, on a grid this fine.
 _SAME, _OVERSAMPLING = 0.98, 16
@@ -41,8 +41,7 @@ def ambiguity_notes(capture: Capture) -> tuple[str, ...]:
 
 def _candidates(pilots: Tensor, places: Tensor) -> Tensor:
     """Pairs [n, 2] that share a fingerprint which no delay changes: the fourth moment of a correlation over delays."""
-    index = torch.arange(2 * pilots[0].numel(), dtype=torch.float64, device="cpu").view(2, 1, *pilots.shape[1:])
-    probes = torch.exp(2j * torch.pi * (index.square() * 0.5**0.5).frac()).to(pilots)
+    probes = chirps((2, 1, *pilots.shape[1:]), pilots)
     prints = abs2(_over_delays((pilots * probes).sum(2), places, 2)).square().mean(2).log().T.nan_to_num(neginf=0)
     alike = torch.cdist(prints, prints, p=torch.inf) < 1e-4
     return alike.triu(1).nonzero()[:_MOST_PAIRS]

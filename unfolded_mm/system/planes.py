@@ -3,6 +3,8 @@
 Element-wise work vectorises on planes, and a complex product becomes one real product.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -86,3 +88,9 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     if matrices.shape[-1] <= 64:
         return torch.linalg.solve(matrices, right)
     return torch.stack([torch.linalg.solve(*pair) for pair in zip(matrices, right, strict=True)])
+
+
+def chirps(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Values of unit amplitude that serve as random probes, and need no generator."""
+    index = torch.arange(math.prod(shape), dtype=torch.float64, device=like.device).view(shape)
+    return torch.exp(2j * torch.pi * (index.square() * 0.5**0.5).frac()).to(like)

@@ -15,7 +15,7 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.system.modes import Modes
 from unfolded_mm.system.operator import Operator, Pilots, placed
-from unfolded_mm.system.planes import abs2, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, chirps, to_complex, to_planes
 from unfolded_mm.system.slots import Slots
 
 # Responses are worked out for this many complex entries at a time.
@@ -118,9 +118,7 @@ class WidebandOperator(Operator):
     def spectrum(self, used: Tensor) -> tuple[Tensor, Tensor]:
         """For the columns ``used`` [F, 1, K, 1]: a bound on lambda_max(A^H A), and roughly ||A^H A||_F^2, both [F]."""
         mask = used[:, 0].to(self.pilots.real.dtype)
-        # Chirps serve as random probes, and need no generator.
-        index = torch.arange(self.devices * _PROBES, dtype=torch.float64, device=mask.device).view(-1, _PROBES)
-        probes = torch.exp(2j * torch.pi * (index.square() * 0.5**0.5).frac()).to(self.pilots) * mask
+        probes = chirps((self.devices, _PROBES), self.pilots) * mask
         gains = []
         for _ in range(_STEPS):
             probes = self.match(self.send(probes / _length(probes))) * mask
