@@ -27,12 +27,14 @@ MM_LENGTHS = (4, 8, 12, 16, 20, 24, 32, 48)
 
 def convergence() -> None:
     capture = um.simulate(um.Scenario(), FRAMES, keep_rays=True)
-    runs = {str(length): partial(um.estimate, capture, "mm", iterations=length) for length in MM_LENGTHS}
+    runs = {str(length): partial(um.build_estimator("mm", iterations=length), capture) for length in MM_LENGTHS}
     times = medians(runs, ROUNDS)
-    curves = {"mm": np.array([(times[key], um.score(job(), capture).nmse_db) for key, job in runs.items()])}
+    measured = np.array(sorted((times[key], um.score(job(), capture).nmse_db) for key, job in runs.items()))
+    # A short run drops no devices early, and can take longer than a better one. Only the best for its time is drawn.
+    curves = {"mm": measured[measured[:, 1] <= np.minimum.accumulate(measured[:, 1])]}
     others = [name for name in ESTIMATORS if name != "mm"]
     rounds = [{name: list(_progress(name, capture)) for name in others} for _ in range(ROUNDS)]
-    curves |= {name: np.median([measured[name] for measured in rounds], axis=0) for name in others}
+    curves |= {name: np.median([each[name] for each in rounds], axis=0) for name in others}
 
     goal = curves["mm"][-1, 1] + WITHIN_DB
     figure = Figure(figsize=(6.5, 4), layout="constrained")

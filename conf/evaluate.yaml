@@ -9,7 +9,7 @@ defaults:
 estimators: [mm, unfolded, unfolded_plus, oracle]
 # Each estimator's keys, as in +settings.mm.iterations=100. With a key "estimator", an entry defines a new name.
 settings: {}
-# A trained model, in place of the shipped one of the same kind.
+# Your trained models, each shown beside the shipped one of its kind: a file, "[a,b]", or "{name:file}".
 weights: null
 # Models to train first and then compare: a name, and its overrides of train.yaml.
 trained: {}
@@ -32,8 +32,8 @@ frames_per_cell: 16
 trace_frames: 8
 # Miss rates are also compared at this false-alarm rate.
 target_fpr: 0.01
-# Impairments to look for: auto, off, or some of [gains,dc,frequency,power,interference,site]. All estimators get
-# the same corrections. Only impaired scenarios and channel files are searched.
+# Impairments to look for: auto, off, or some of [gains,dc,frequency,power,interference,site,timing]. All
+# estimators get the same corrections. Only impaired scenarios and channel files are searched.
 adapt: auto
 seed: 0
 device: cpu

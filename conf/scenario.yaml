@@ -44,6 +44,8 @@ scenario:
   receiver_known: false  # whether captures state those gains and offsets
   noise_spread_db: 0  # rms per antenna
   frequency_offset_cycles: 0  # the most, over the pilot
+  antenna_delay: 0  # with OFDM, the most either way, in seconds
+  timing_advance: 0  # with OFDM, of all devices, in seconds
   power_error_db: 0  # rms per device and frame
   interferers: 0
   interferer_db: 0  # each, over a device

@@ -6,3 +6,5 @@ defaults:
 
 frames: 4
 seed: 0
+# Of a SigMF recording, in samples. By default, what scenario.max_delay needs.
+cyclic_prefix: null

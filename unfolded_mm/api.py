@@ -12,7 +12,7 @@ from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks, suits_site
 from unfolded_mm.adaptation.findings import Findings
 from unfolded_mm.adaptation.verdict import Verdict
 from unfolded_mm.checking.ambiguity import ambiguity_notes
-from unfolded_mm.errors import InputError, check_flag
+from unfolded_mm.errors import InputError, check_flag, within_memory
 from unfolded_mm.estimators.base import Estimate, Estimator, warn_of
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.precision import in_precision, working_dtype
@@ -22,7 +22,7 @@ from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.site import Site
 
-_OF_RECEIVER = ("antenna_gains", "dc_offset", "site_covariance")
+OF_RECEIVER = ("antenna_gains", "dc_offset", "antenna_delays", "site_covariance")
 
 
 def estimate(
@@ -49,8 +49,10 @@ def estimate(
         weights: a trained model to use in place of the shipped one.
         device: where to compute and leave the result. By default, where the capture is.
         adapt: the impairments to look for, and to correct if the data show them: ``auto`` (all), ``off``, or some of
-            ``gains,dc,frequency,power,interference,site``. The default is ``auto``, and for ``mm_paper`` ``off``.
-        receiver: an earlier result from the same receiver, or its file, whose gains, DC offsets and site are used.
+            ``gains,dc,frequency,power,interference,site,timing``. The default is ``auto``, but ``off`` for
+            ``mm_paper``.
+        receiver: an earlier result from the same receiver, or its file, whose gains, DC offsets, antenna delays
+            and site are used.
         strict: raise an ``InputError`` in place of a result that has faults.
         check: whether to check the fit at all.
         precision: of the computation: ``single``, ``double``, or ``auto`` for single wherever that loses nothing.
@@ -81,9 +83,13 @@ def estimate(
     capture, dtype = visible_to(estimator, capture), capture.R.dtype
     device = checked_device(capture.R.device if device is None else device)
     # Inference mode saves a fifth of a single frame's time.
-    with torch.inference_mode() if estimator.built_in else torch.no_grad(), estimator.running(device):
+    with (
+        torch.inference_mode() if estimator.built_in else torch.no_grad(),
+        estimator.running(device),
+        within_memory(repr(capture)),
+    ):
         reused, notes = ({}, ()) if receiver is None else receiver_of(receiver, capture)
-        capture = capture.updated(**{name: value for name, value in reused.items() if name in _OF_RECEIVER[:2]})
+        capture = capture.updated(**{name: value for name, value in reused.items() if name in OF_RECEIVER[:3]})
         if "site_covariance" in reused and estimator.takes_site:
             capture = capture.updated(site=Site.of(reused["site_covariance"]))
         standard = estimator.standard(capture.to(device, working_dtype(precision, capture, estimator)))
@@ -134,7 +140,7 @@ def checked_device(device: str | torch.device) -> torch.device:
 
 
 def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The antenna gains, DC offsets and site of an ``earlier`` result, and notes."""
+    """The antenna gains, DC offsets, antenna delays and site of an ``earlier`` result, and notes."""
     source = "receiver" if isinstance(earlier, Estimate) else f"receiver {earlier}"
     result = earlier if isinstance(earlier, Estimate) else load_estimate(earlier)
     if result.channels.shape[1] != capture.antennas:
@@ -142,11 +148,15 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[
             f"{source} is for {result.channels.shape[1]} antennas, and the capture has {capture.antennas}: "
             "give a result from the same receiver"
         )
-    found = {name: value for name in _OF_RECEIVER if (value := getattr(result, name)) is not None}
+    found = {name: value for name in OF_RECEIVER if (value := getattr(result, name)) is not None}
+    if capture.band is None:
+        found.pop("antenna_delays", None)  # which the gains hold on one subcarrier
     if both := [name for name in found if getattr(capture, name, None) is not None]:
         raise InputError(f"{both[0]} is both in the capture and in {source}: leave one out, as with --map {both[0]}=")
     notes = () if found else (f"{source} holds no antenna gains or DC offsets to reuse",)
-    return {name: value.to(capture.R) for name, value in found.items()}, notes
+    return {
+        name: value.to(capture.R if value.is_complex() else capture.noise_var) for name, value in found.items()
+    }, notes
 
 
 def _adapted(
@@ -177,6 +187,7 @@ def _adapted(
     if verdict.imitated:
         findings.retract()
     result = findings.result()
+    result = replace(result, notes=()) if verdict.misread else result
     notes += _remarks(estimator, capture, result)
     notes += ambiguity_notes(capture) if check else ()
     result = replace(result, notes=(*dict.fromkeys(notes), *result.notes))

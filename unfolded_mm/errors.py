@@ -1,12 +1,33 @@
 """The package's error and warning, and checks on settings that raise the error."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message is one line that names the cause and the remedy."""
+
+
+class OutOfMemory(InputError, MemoryError):
+    """A problem within the size limits that this machine, or the job's share of it, cannot hold."""
+
+
+@contextmanager
+def within_memory(what: str = "") -> Iterator[None]:
+    """Turn a failure to allocate into an ``OutOfMemory``. torch raises a plain RuntimeError for that."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        signs = ("can't allocate memory", "out of memory", "bad_alloc", "not enough memory", "can't start new thread")
+        failed = isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)
+        if isinstance(error, OutOfMemory) or not failed:
+            raise
+        raise OutOfMemory(
+            f"out of memory{what and f' for {what}'}: reduce the frames (frames, or frames_per_cell), the subcarriers, "
+            "the devices or the antennas, as memory grows with their product; or allow the job more"
+        ) from error
 
 
 class EstimationWarning(UserWarning):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -33,6 +34,7 @@ def _trained(
     shortcuts: bool | None = None,
     tolerance: float | None = None,
     fused: bool = True,
+    general: bool | None = None,
 ) -> Guarded:
     check_flag("compile", compile)
     path = shipped_weights(name) if weights is None else Path(str(weights))
@@ -44,6 +46,8 @@ def _trained(
     if network.architecture.name != name:
         message = f"{weights} holds an {network.architecture.name} model, which is used in place of {name}"
         warnings.warn(message, EstimationWarning, stacklevel=2)
+    if general is not None:
+        network.architecture = replace(network.architecture, general=general)
     network.layer.compiled = compile
     return Guarded(network, ranges, shortcuts, TOLERANCE if tolerance is None else tolerance, fused)
 

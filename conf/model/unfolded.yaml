@@ -11,6 +11,7 @@ message_passing: false
 denoiser: 0
 direct_wave: null  # as init_from has it, and otherwise false
 general: null  # likewise
+extra_passes: null  # likewise
 # Groups: epsilon, a, b, threshold, step, momentum, variance.
 tied: []
 frozen: []

@@ -4,11 +4,13 @@ defaults:
   - wide
   - override /model: unfolded
 
+model:
+  extra_passes: true
 ranges:
   power_control: {none: 3}
   ofdm: 0.22
 trainer:
-  max_steps: 4500
+  max_steps: 8000
 optimiser:
   learning_rate: 0.002
   early: 0.01

@@ -79,7 +79,7 @@ def test_only_the_failed_frames_are_redone():
     assert torch.allclose(result.channels[::2], sound.channels[::2], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["shipped_1/unfolded", "shipped_1/unfolded_plus", "shipped_2/unfolded_plus"])
+@pytest.mark.parametrize("name", [f"shipped_{n}/{kind}" for n in (1, 2) for kind in ("unfolded", "unfolded_plus")])
 def test_released_weights_give_the_numbers_that_they_were_released_with(name):
     capture, stored = (
         um.load_capture(RELEASED.parent / "capture_1.npz"),

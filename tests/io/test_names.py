@@ -36,7 +36,7 @@ def test_a_loose_match_is_taken_and_said(key):
         ("noise_var", np.nan, "more than numbers"),
         ("activity_ratio", 10, "over 1"),
         ("levels", [3, 2, 1, 0], "increase"),
-        ("dc_offset", 0.5, "shape"),
+        ("dc_offset", [0.5, 0.5], "shape"),
         ("s", RNG.normal(size=(50, 3)), "0 and 1"),
         ("H", 1e-5 * MAT["H"], "mean power"),
         ("H", MAT["H"] * np.sqrt(MAT["g"] / MAT["g"][MAT["s"].any(1)].mean())[:, None], "follows g"),

@@ -171,7 +171,7 @@ def test_other_orders_of_ofdm_are_found_or_asked_about():
         ({"subcarrier_spacing": [1, 2]}, "^subcarrier_spacing has shape"),
         ({"subcarriers": np.arange(6)}, "^subcarriers has shape"),
         ({"H": WIDE["H"][..., 0]}, "^H has shape"),
-        ({"D": WIDE["D"][..., 0]}, "marks an OFDM capture"),
+        ({"D": WIDE["D"][:, 0, 0]}, "marks an OFDM capture"),
         ({"D": np.ones((5, 4, 7))}, "^D has shape"),
     ],
 )

@@ -92,7 +92,7 @@ def capture_of(samples=16, **keys):
         ({"samples": 8}, "D has 12 subcarriers"),
         ({"frequency_domain": True}, "frequency_domain"),
         ({"frequency_domain": 2}, "frequency_domain"),
-        ({"D": np.ones((9, 3))}, "D has shape"),
+        ({"D": np.ones(9)}, "D has shape"),
         ({"D": np.ones((9, 12, 3))}, "pilot lengths"),
         ({"D": np.ones((3, 9, 3, 12))}, "frames of R"),
         ({"H": np.ones((2, 4, 9))}, "F, M, N, P"),

@@ -1,3 +1,4 @@
+import shutil
 import signal
 from dataclasses import asdict
 from functools import partial
@@ -7,7 +8,9 @@ import numpy as np
 import pytest
 import torch
 from hydra import compose, initialize_config_module
+from lightning.pytorch.trainer.connectors import signal_connector
 from matplotlib.figure import Figure
+from scipy.stats import ttest_rel
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
@@ -16,10 +19,12 @@ from tests.cli.commands import contents, failure
 from tests.helpers import ROOT, run, small
 from unfolded_mm.cli.config import CONFIG_MODULE, plain
 from unfolded_mm.cli.main import main
+from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.weights import load_weights, shipped_weights, training_record
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training import board
+from unfolded_mm.training.comparison import compared
 from unfolded_mm.training.data import FrameData, Sampling
 from unfolded_mm.training.module import UnfoldedModule
 from unfolded_mm.training.run import train
@@ -118,7 +123,7 @@ def test_a_stopped_run_resumes_to_the_weights_and_charts_of_an_unbroken_one(monk
         assert training_record(Path("run/model.safetensors"))["steps"] == reached
     assert signal.signal(signal.SIGINT, earlier) is signal.default_int_handler
     main(options)
-    assert "initial" not in capsys.readouterr().out
+    assert "its starting point" in capsys.readouterr().out
     assert same(weights("run"), weights("unbroken"))
     main(options)
     for folder in ("run", "unbroken"):
@@ -126,6 +131,46 @@ def test_a_stopped_run_resumes_to_the_weights_and_charts_of_an_unbroken_one(monk
         assert steps(folder, "2_training/loss") == [10, 20]
     assert "is at step 22" in failure(capsys, *options, "trainer.max_steps=9")
     assert "learning_rate has no effect" in failure(capsys, *options, "optimiser.learning_rate=0.1")
+
+
+@pytest.mark.filterwarnings("ignore:.*srun")
+def test_a_requeued_job_writes_the_weights_that_its_record_names(monkeypatch, capsys, blank_figures):
+    train(config(*BRIEF, "trainer.max_steps=1"), Path("start"))
+    options = ["train", *BRIEF, "trainer.max_steps=5", "trainer.val_check_interval=2", "optimiser.keep=0.5"]
+    options.append("init_from=start/model.safetensors")
+    main([*options, "hydra.run.dir=unbroken"])
+    for name, value in {"NTASKS": "1", "JOB_NAME": "job", "JOB_ID": "7", "PROCID": "0", "LOCALID": "0"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    requeued, real = [], UnfoldedModule.training_step
+    monkeypatch.setattr(signal_connector, "call", lambda command: requeued.append(command) or 0)
+    signals = {1: signal.SIGUSR1, 4: signal.SIGTERM}
+
+    def step(self, batch, batch_idx):
+        if number := signals.pop(self.global_step, None):
+            signal.raise_signal(number)
+        return real(self, batch, batch_idx)
+
+    monkeypatch.setattr(UnfoldedModule, "training_step", step)
+    earlier = signal.getsignal(signal.SIGUSR1)
+    with pytest.raises(SystemExit, match="143"):
+        main([*options, "hydra.run.dir=run"])
+    signal.signal(signal.SIGUSR1, earlier)
+    record = training_record(Path("run/model.safetensors"))
+    assert requeued and (record["steps"], record["keep"]) == (5, 0)
+    assert same(weights("run"), load_weights("unbroken/checkpoints/last.ckpt").network.state_dict())
+    shutil.copy("start/checkpoints/last.ckpt", "run/hpc_ckpt_1.ckpt")  # as Lightning leaves by itself
+    main([*options, "hydra.run.dir=run"])
+    assert Path("run/model.safetensors").read_bytes() == Path("unbroken/model.safetensors").read_bytes()
+
+
+def test_the_closing_table_has_a_paired_interval():
+    captures = [small(seed=seed, snr_db=5 * seed) for seed in range(5)]
+    estimators = {name: um.build_estimator(name) for name in ("unfolded", "mm")}
+    ours, theirs = ([um.score(model(c), c).nmse_db for c in captures] for model in estimators.values())
+    low, high = ttest_rel(theirs, ours).confidence_interval()
+    first, second = compared(estimators, captures)
+    assert first[1:3] == [f"{np.mean(ours):.2f}", ""]
+    assert second[2] == f"{(low + high) / 2:+.2f} +- {(high - low) / 2:.2f}"
 
 
 def test_a_checkpoint_resumes_after_keys_are_added(blank_figures):
@@ -157,8 +202,8 @@ def test_two_process_ddp_shares_one_folder(blank_figures):
 
 def test_ranks_steps_and_splits_draw_different_frames():
     data = FrameData(Ranges(antennas=(16, 16), devices=(50, 50)), Sampling(), 0)
-    keys = [("train", 0, 0), ("train", 1, 0), ("train", 0, 1), ("validation", 0, 0)]
-    assert len({float(data.batch(*key).input_power[0]) for key in keys}) == 4
+    keys = [("train", 0, 0), ("train", 1, 0), ("train", 0, 1), ("validation", 0, 0), ("test", 0, 0)]
+    assert len({float(data.batch(*key).input_power[0]) for key in keys}) == 5
 
 
 def test_groups_can_be_frozen_and_tied(blank_figures):
@@ -227,7 +272,8 @@ def test_ranks_that_slurm_did_not_start_are_refused(monkeypatch):
 def test_presets_describe_the_shipped_models(name, preset):
     first, second = (config(f"preset={each}") for each in (name, preset))
     network, ranges = load_weights(shipped_weights(name))
-    assert second["model"] == asdict(network.architecture) | {"tied": [], "frozen": []}
-    assert first["model"] == second["model"] | {"direct_wave": None, "general": None}
+    switches = {key: bool(second["model"][key]) for key in WEIGHTLESS}
+    assert second["model"] | switches == asdict(network.architecture) | {"tied": [], "frozen": []}
+    assert first["model"] == second["model"] | dict.fromkeys(WEIGHTLESS)
     assert {key: list(span) for key, span in ranges.items()} == {key: second["ranges"][key] for key in ranges}
     assert training_record(shipped_weights(name))["steps"] == second["trainer"]["max_steps"]

@@ -14,7 +14,7 @@ from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.system.capture import Capture
 
-KINDS = ("gains", "dc", "frequency", "power", "interference", "site")
+KINDS = ("gains", "dc", "frequency", "power", "interference", "site", "timing")
 NARROWBAND_ONLY = frozenset({"power", "interference"})
 # A block has enough frames for about this many channels, within bounds on its frames and on its entries.
 _CHANNELS, _FRAMES, _MOST_ENTRIES = 256, (16, 128), 2**24
@@ -30,7 +30,8 @@ def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False, takes_site: 
         raise InputError(f"adapt is {adapt!r}: give auto, off, or some of {','.join(KINDS)}")
     if ofdm and (refused := NARROWBAND_ONLY.intersection(names)):
         raise InputError(
-            f"adapt={min(refused)} takes narrowband captures alone: for OFDM choose among gains,dc,frequency,site"
+            f"adapt={min(refused)} takes narrowband captures alone: for OFDM choose among "
+            "gains,dc,frequency,site,timing"
         )
     if "site" in names and not takes_site:
         raise InputError("adapt=site needs unfolded_plus, with weights that have model.general=true: leave it out")
@@ -54,14 +55,13 @@ def searched_blocks(
     """
     stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset, "site": capture.site}
     kinds = {kind for kind in kinds if stated.get(kind) is None}
-    if capture.band is not None:
-        kinds -= NARROWBAND_ONLY
+    kinds -= {"timing"} if capture.band is None else NARROWBAND_ONLY
     count = _blocks(capture) if kinds or split else 1
     receiver, done = Corrections(), 0
 
     def searched(block: int, known: Corrections | None = None) -> Found:
         frames = capture.select(slice(block, None, count))
-        return search(frames, run, kinds - stated.keys() if block else kinds, known or receiver)
+        return search(frames, run, kinds - {*stated, "timing"} if block else kinds, known or receiver)
 
     while done < count:
         wave = threads.shared_out(searched, range(done, min(done + workers, count)), workers)

@@ -13,6 +13,14 @@ from unfolded_mm.system.site import Site
 
 
 @dataclass(frozen=True, eq=False)
+class Timing:
+    """In seconds: the ``window`` that holds the paths if the stated one does not, and the ``antennas``' delays [M]."""
+
+    window: tuple[float, float] | None = None
+    antennas: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Corrections:
     """For F frames. Each is None until it is found.
 
@@ -21,6 +29,7 @@ class Corrections:
         frequency: [F, N], in cycles per symbol.
         power: [F, N], each device's over its stated gain.
         interference: [F, J, T], each interferer's symbols times the root of its gain. Spare rows are zero.
+        timing: with OFDM, the delays that were found.
         site: the covariance that was learned.
         shared_angles: whether, with no site, crowded devices were found to share their angles.
     """
@@ -32,17 +41,18 @@ class Corrections:
     interference: Tensor | None = None
     site: Site | None = None
     shared_angles: bool = False
+    timing: Timing | None = None
 
     def __bool__(self) -> bool:
         return self.site is not None or self.shared_angles or bool(self.impairments)
 
     @property
     def impairments(self) -> set[str]:
-        return {name for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return {name for name, value in vars(self).items() if isinstance(value, Tensor | Timing)}
 
     def of_receiver(self) -> "Corrections":
         """Those that hold for other frames too."""
-        return Corrections(self.gains, self.dc, site=self.site, shared_angles=self.shared_angles)
+        return Corrections(self.gains, self.dc, site=self.site, shared_angles=self.shared_angles, timing=self.timing)
 
     def select(self, frames: slice) -> "Corrections":
         own = {name: getattr(self, name) for name in ("frequency", "power", "interference")}
@@ -66,10 +76,16 @@ class Corrections:
             capture = capture.updated(shared_angles=True)
         if self.site is not None:
             capture = capture.updated(site=self.site)
+        if self.timing is not None and capture.band is not None:
+            if self.timing.window is not None:
+                first, last = self.timing.window
+                capture = capture.updated(band=replace(capture.band, min_delay=first, max_delay=last))
+            if self.timing.antennas is not None:
+                capture = capture.updated(antenna_delays=self.timing.antennas)
         if self.dc is not None:
             capture = capture.updated(dc_offset=self.dc)
         if self.frequency is not None:
-            rotation = phasors(self.frequency, capture.pilot_length).to(capture.D)
+            rotation = phasors(self.frequency, capture.times).to(capture.D)
             capture = capture.updated(D=capture.D * (rotation if capture.band is None else rotation[..., None]))
         if self.power is not None:
             capture = capture.updated(g=capture.g * self.power)

@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.checking.residual import Residual
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2, energies, energy, marked_first, row_energy, to_complex, unit_rows
 
 # The prediction's error is taken to be at least this share of Bussgang's noise.
@@ -46,6 +47,8 @@ class Evidence:
             scaled up by what the fit has absorbed.
         kept: the inverse of that factor, [F, 1, 1].
         prediction: the planes of the estimate's signal.
+        channels: with OFDM, the detected devices' whole channels, [F, K, M, P]. These and the residual are
+            without the antennas' known delays.
         weights: [F, 1, M or 1], by which each antenna's part of the residual has been multiplied.
     """
 
@@ -60,6 +63,7 @@ class Evidence:
     weights: Tensor
     kept: Tensor | float = 1.0
     prediction: Tensor | float = 0.0
+    channels: Tensor | None = None
 
     @classmethod
     def of(cls, left: Residual, devices: int, exact: bool = True) -> "Evidence":
@@ -80,12 +84,13 @@ class Evidence:
                 interference = problem.pilots.matrix[..., devices:] @ theirs
             planes = left.prediction(torch.cat((active, torch.ones_like(result.active[:, devices:])), dim=1))
         else:
+            channels = channels if (lags := capture.lags) is None else channels * lags.mH
             pilots, rows = _leading_modes(problem, channels * detected[..., None, None], order)
             planes = left.prediction()
         residual, weights = _residual(problem, planes, exact)
         load = detected.sum(1) * problem.pilots.modes / pilots.shape[1]
         kept = 1 - (_USED * load).clamp_max(_MOST_USED).to(residual)
-        residual = to_complex(residual / kept[:, None, None, None])
+        residual = _aligned(to_complex(residual / kept[:, None, None, None]), capture)
         return cls(
             problem,
             active,
@@ -98,6 +103,7 @@ class Evidence:
             weights[:, 0],
             kept.real[:, None, None],
             planes,
+            None if capture.band is None else channels,
         )
 
     @classmethod
@@ -215,6 +221,14 @@ def _leading_modes(problem: Problem, channels: Tensor, order: Tensor) -> tuple[T
     pilots = capture.band.to_samples(sent).flatten(2)
     size = torch.linalg.vector_norm(pilots, dim=2, keepdim=True)
     return (pilots / size.clamp_min(1e-30)).mT, problem.ahead_of_gains((channels @ response.mH)[..., 0] * size)
+
+
+def _aligned(samples: Tensor, capture: Capture) -> Tensor:
+    """``samples`` [F, T S, M] without the antennas' delays."""
+    if (band := capture.band) is None or (lags := capture.lags) is None:
+        return samples
+    subcarriers = band.to_subcarriers(samples.unflatten(1, (-1, band.size)), 2)
+    return samples + band.to_samples(subcarriers * (lags.conj() - 1), 2).flatten(1, 2)
 
 
 def _residual(problem: Problem, prediction: Tensor, exact: bool) -> tuple[Tensor, Tensor]:

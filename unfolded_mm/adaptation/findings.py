@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_mm.adaptation import gains
+from unfolded_mm.adaptation import frequency, gains, timing
 from unfolded_mm.adaptation.search import Found
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
@@ -35,6 +35,10 @@ class Findings:
                 self._store(name, frames, values)
         receiver = {"antenna_gains": corrections.gains, "dc_offset": corrections.dc}
         receiver["site_covariance"] = None if corrections.site is None else corrections.site.covariance
+        if corrections.timing is not None:
+            window = corrections.timing.window
+            receiver["antenna_delays"] = corrections.timing.antennas
+            receiver["delay_window"] = None if window is None else result.llr.new_tensor(window)
         self._receiver = {name: value for name, value in receiver.items() if value is not None}
         if corrections.power is not None:
             self._decibels.append(10 * corrections.power[result.active].log10())
@@ -51,8 +55,12 @@ class Findings:
         notes = [f"found and corrected {what}" for what in self._in_words(result)]
         if result.site_covariance is not None:
             powers = torch.linalg.eigvalsh(result.site_covariance).flip(0).cumsum(0)
-            count = int((powers < 0.9 * powers[-1]).sum()) + 1
-            notes.append(f"learned the site: {count} of its {len(powers)} directions hold 90% of the channels' power")
+            # Independent antennas of about equal power are no site to speak of.
+            if result.site_covariance.triu(1).any() or powers[0] > 2 * powers[-1] / len(powers):
+                count = int((powers < 0.9 * powers[-1]).sum()) + 1
+                notes.append(
+                    f"learned the site: {count} of its {len(powers)} directions hold 90% of the channels' power"
+                )
         return replace(result, notes=tuple(notes))
 
     def _store(self, name: str, frames: slice, values: Tensor) -> None:
@@ -70,11 +78,13 @@ class Findings:
         capture, found = self._capture, []
         if result.antenna_gains is not None:
             found.append(gains.described(result.antenna_gains, capture.array, self._numbers))
+        if capture.band is not None:
+            found += timing.described(result.delay_window, result.antenna_delays, capture.band)
         if result.dc_offset is not None:
             level = 10 * float((abs2(result.dc_offset).mean() / capture.input_power.mean()).log10())
             found.append(f"DC offsets at {level:.0f} dB of the input power")
         if result.frequency_offset is not None and result.active.any():
-            cycles = result.frequency_offset[result.active] * capture.pilot_length
+            cycles = result.frequency_offset[result.active] * frequency.span(capture)
             found.append(f"frequency offsets of {float(cycles.square().mean().sqrt()):.2f} cycles rms over the pilot")
         if self._decibels and len(decibels := torch.cat(self._decibels)):
             spread, centre = float(decibels.std(correction=0)), float(decibels.median())

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.system.cfo import phasors, symbol_times
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.cfo import phasors
 from unfolded_mm.system.planes import abs2
 
 # Offsets are sought up to this many cycles over the pilot, and those of undetected devices in steps of _COARSE.
@@ -25,11 +26,17 @@ _FAINT = 0.7
 _STANDS_OUT, _PLAIN, _WORTH_A_RUN = 1.3, 2.0, 0.05
 
 
+def span(capture: Capture) -> float:
+    """How many symbols the pilot lasts: T, or as many adjacent ones as would spread alike."""
+    if capture.symbol_times is None:
+        return capture.pilot_length
+    return math.sqrt(12 * float(capture.symbol_times.square().mean()) + 1)
+
+
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
     """Whether the devices' phases drift along the pilot, by more than noise does, and more than their amplitudes."""
     combined = evidence.residual @ evidence.rows.mH
-    symbols = evidence.problem.capture.pilot_length
-    slope = evidence.pilots * _per_sample(symbol_times(symbols, combined), evidence)[:, None]
+    slope = evidence.pilots * _per_sample(evidence.problem.capture.times.to(combined.real), evidence)[:, None]
     variance = abs2(slope).sum(1) * abs2(combined).mean(1) / 2
     drift = (torch.linalg.vecdot(slope, combined, dim=1) / variance.sqrt().clamp_min(1e-20))[evidence.detected]
     if not len(drift):
@@ -39,7 +46,7 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:
-    symbols = evidence.problem.capture.pilot_length
+    symbols = span(evidence.problem.capture)
     before = evidence.noise.new_zeros(evidence.active.shape) if corrections.frequency is None else corrections.frequency
     start, own = evidence, evidence.take(before)
     for _ in range(_SWEEPS):
@@ -70,23 +77,25 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
 
 def _sweep(evidence: Evidence, frequency: Tensor) -> tuple[Evidence, Tensor]:
     """Each detected device's best offset [F, K], with its own signal put back and the antennas combined."""
-    rows, pilots, symbols = evidence.rows, evidence.pilots, evidence.problem.capture.pilot_length
+    rows, pilots, capture = evidence.rows, evidence.pilots, evidence.problem.capture
+    times, symbols = capture.times.to(frequency), span(capture)
     weighted = rows * evidence.weights
     strength = torch.linalg.vecdot(rows, weighted).real[:, None].clamp_min(1e-20)
     tone = (pilots.conj() * (pilots + evidence.residual @ rows.mH / strength)).mT
-    tone, share = (each.unflatten(2, (symbols, -1)).sum(3) for each in (tone, abs2(pilots).mT))
-    trials = torch.linspace(-1, 1, 25, device=tone.device).to(frequency) * min(REACH / symbols, _ALIASED)
-    step = trials[abs2((tone * phasors(frequency, symbols)) @ phasors(trials, symbols).mH).argmax(2)] - frequency
-    time = 2 * math.pi * symbol_times(symbols, tone)
+    tone, share = (each.unflatten(2, (len(times), -1)).sum(3) for each in (tone, abs2(pilots).mT))
+    aliased = _ALIASED / float(times.diff().min()) if len(times) > 1 else _ALIASED
+    trials = torch.linspace(-1, 1, 25, device=tone.device).to(frequency) * min(REACH / symbols, aliased)
+    step = trials[abs2((tone * phasors(frequency, times)) @ phasors(trials, times).mH).argmax(2)] - frequency
+    time = 2 * math.pi * times
     for _ in range(2):
-        rotated = tone * phasors(-step, symbols)
+        rotated = tone * phasors(-step, times)
         amplitude = rotated.sum(2)
         curvature = (share @ time.square() * abs2(amplitude)).clamp_min(1e-20)
         step = step + (((rotated * time).sum(2) * amplitude.conj()).imag / curvature).clamp(
             -0.1 / symbols, 0.1 / symbols
         )
-    amplitude = (tone * phasors(-step, symbols)).sum(2)[..., None]
-    rotated = pilots * _per_sample(phasors(step, symbols), evidence).mT
+    amplitude = (tone * phasors(-step, times)).sum(2)[..., None]
+    rotated = pilots * _per_sample(phasors(step, times), evidence).mT
     signal = rotated @ (amplitude * weighted) - pilots @ weighted
     return replace(evidence.explained(signal), pilots=rotated, rows=amplitude * rows), frequency + step
 
@@ -98,14 +107,14 @@ def _per_sample(values: Tensor, evidence: Evidence) -> Tensor:
 
 def _sought(evidence: Evidence, applied: Tensor, reach: float) -> tuple[Tensor, Tensor]:
     """Each device's offset [F, N] within ``reach`` cycles at which it catches most of the residual, and how much."""
-    symbols = evidence.residual.shape[1]
+    times, symbols = evidence.problem.capture.times, span(evidence.problem.capture)
     count = math.ceil(reach / _COARSE)
     trials = torch.arange(-count, count + 1, device=applied.device).to(applied) * (_COARSE / symbols)
-    pilots = evidence.all_pilots * phasors(-applied, symbols).mT
+    pilots = evidence.all_pilots * phasors(-applied, times).mT
     angular = evidence.whitened()
     gram = angular @ angular.mH
     caught = []
-    for rotation in phasors(trials, symbols):
+    for rotation in phasors(trials, times):
         caught.append(torch.linalg.vecdot(pilots, (gram * rotation * rotation.conj()[:, None]) @ pilots, dim=1).real)
     most, trial = torch.stack(caught).max(0)
     return trials[trial], most

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation.evidence import Evidence
+from unfolded_mm.checking.residual import Residual
 from unfolded_mm.operations.dictionary import fitted, subarrays
+from unfolded_mm.operations.grid import Grid
 from unfolded_mm.operations.lmmse import inverse_and_root
 from unfolded_mm.operations.mixture import mixture_posterior
 from unfolded_mm.system.geometry import Geometry, half_wavelength
-from unfolded_mm.system.planes import abs2, energies, to_complex
+from unfolded_mm.system.planes import abs2, energies, energy, to_complex
 from unfolded_mm.system.site import Site
 
 # The most rows that are kept, and those that are enough for a test.
@@ -25,6 +27,8 @@ FOLDS, _RIDGE, _STEPS = 4, 0.1, 5
 _POOLED = 2
 # A fitted spectrum follows u, which adds about this much of g (1 - g) to the slope.
 _ADAPTING, _LEAST_RISK = 0.5, 0.05
+# The relative variance of a channel's power over the angles, from which a prior gains by them.
+_UNEVEN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,14 @@ class Rows:
     def signal(self) -> Tensor:
         return (1 - self.noise).clamp_min(0.05)
 
+    def flat(self, grid: Grid) -> bool:
+        """Whether their power is about even over the angles. Noise makes even a little unevenness hard to use."""
+        spectrum = abs2(grid.analyse(self.values / self.scale))
+        # For a white row of M entries, this ratio has the mean 2 M / (M + 1).
+        ratio = spectrum.square().mean(1) / spectrum.mean(1).square().clamp_min(1e-30)
+        variance = (ratio * (1 + 1 / spectrum.shape[1]) / 2 - 1).sum() / self.signal.square().sum()
+        return bool(variance < (_UNEVEN / self.signal.mean().square()).clamp_max(2 * _UNEVEN))
+
     @cached_property
     def angular_risk(self) -> float:
         """That of the dictionary, which stands for every prior on angles."""
@@ -107,3 +119,17 @@ class Rows:
     def risk(self, site: Site | None) -> float:
         """With the ``site`` as the prior, or else the angles. Times the noise, it is the typical row's NMSE."""
         return min(max(self.angular_risk if site is None else self.risk_with(site), _LEAST_RISK), 1)
+
+
+def description_length(left: Residual) -> tuple[float, float]:
+    """The nats that it takes to state a result's entries and its residual, and how many entries count.
+
+    A prior that saves a nat for each of them leaves about 1 / e of the error. Unlike ``Rows``, this sees all of a
+    device's frequency modes.
+    """
+    problem = left.problem
+    noise = energy(problem.weighted(problem.observation - left.prediction())) / problem.observation[0, 0].numel()
+    rows = problem.rows(left.result.channels)
+    entries = abs2(problem.grid.analyse(rows)) / noise.clamp_min(1e-20)[:, None, None]
+    length = problem.observation[0, 0].numel() * noise.clamp_min(1e-20).log().sum() + entries.log1p().sum()
+    return float(length), float((entries / (1 + entries)).sum())

@@ -1,5 +1,6 @@
 """Alternating between an estimator and the impairments, on a block of frames."""
 
+import math
 from collections.abc import Callable, Collection
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
@@ -7,11 +8,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from unfolded_mm.adaptation import dc, frequency, gains, interference, power, site
+from unfolded_mm.adaptation import dc, frequency, gains, interference, power, site, timing
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.adaptation.gain_tests import scrambled
-from unfolded_mm.adaptation.risk import Rows
+from unfolded_mm.adaptation.risk import Rows, description_length
 from unfolded_mm.checking.residual import Residual
 from unfolded_mm.estimators.base import Estimate, patched
 from unfolded_mm.estimators.problem import Problem
@@ -25,6 +26,7 @@ _SETTLED, _MISLEADING = 0.015, 0.15
 # The most error that corrections may leave, over that without them. Channels that are alike, as on an array that is not
 # the stated one, have a pattern of their own, which gains can imitate in part.
 _MOST_ERROR, _MOST_ERROR_IF_ALIKE = 0.93, 0.7
+_MORE_DEVICES = 1.5
 
 
 class Impairment(Protocol):
@@ -40,8 +42,9 @@ IMPAIRMENTS: dict[str, tuple[Impairment, tuple[str, ...]]] = {
     "site": (site, ()),
     "dc": (dc, ("site",)),
     "frequency": (frequency, ("site",)),
+    "timing": (timing, ("site", "dc", "frequency")),
     "interference": (interference, ("site", "dc", "frequency")),
-    "gains": (gains, ("site", "dc", "interference")),
+    "gains": (gains, ("site", "dc", "timing", "interference")),
     "power": (power, ("site", "dc", "frequency", "interference", "gains")),
 }
 
@@ -95,6 +98,8 @@ def search(
             found = Found(corrections, corrected, patched(found.result, moving, run(corrected.select(moving))))
         else:
             break
+        if _failures(found) == capture.frames:
+            break
         plain = found if found.corrections.impairments <= given.impairments else plain
     without = plain or found_with(given)
     if without is not found and not _pays(found, without, kinds):
@@ -115,11 +120,21 @@ def _with_site(found: Found, capture: Capture, run: Callable[[Capture], Estimate
 def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
     """The one rule for keeping corrections: they must lower the error that the data show in the channels."""
     new = found.corrections.impairments - plain.corrections.impairments
+    if _failures(found) > _failures(plain):
+        return False
     if new <= {"power"}:
         return True  # which changes who is detected, and not how well
-    evidence = [Evidence.of(each.residual, plain.capture.devices) for each in (found, plain)]
+    if "timing" in new:
+        (length, entries), (stated, _) = description_length(found.residual), description_length(plain.residual)
+        if (shorter := length < stated + entries * math.log(_MOST_ERROR)) or new == {"timing"}:
+            return shorter
+    left = [found.residual, plain.residual]
+    if _failures(found) and (solved := ~(found.result.redone | plain.result.redone)).any():  # type: ignore[operator]
+        left = [Residual(each.capture.select(solved), each.result.select(solved)) for each in left]
+    evidence = [Evidence.of(each, plain.capture.devices) for each in left]
     if any(each.crowded or each.detected.sum() < 2 for each in evidence):
-        return True
+        # No noise can be measured then. An impairment fills a frame with false alarms, and a correction must not.
+        return not evidence[0].crowded or bool(found.result.active.sum() < _MORE_DEVICES * plain.result.active.sum())
     after, before = map(Rows.of, evidence)
     noise, gains = after.typical_noise / before.typical_noise, found.corrections.gains if "gains" in new else None
     if gains is None and (found.capture.site is None) == (plain.capture.site is None):
@@ -131,6 +146,10 @@ def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
         return noise * risk < _MOST_ERROR
     # Gains rescale the noise that is measured, so a lower one proves nothing by itself.
     return risk < _MOST_ERROR and noise * risk < (_MOST_ERROR_IF_ALIKE if site.alike(evidence[0]) else _MOST_ERROR)
+
+
+def _failures(found: Found) -> int:
+    return 0 if found.result.redone is None else int(found.result.redone.sum())
 
 
 def _gains_first(evidence: Evidence, corrections: Corrections) -> bool:

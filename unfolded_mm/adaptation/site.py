@@ -10,16 +10,21 @@ from torch import Tensor
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
 from unfolded_mm.adaptation.risk import FOLDS, SAMPLE, Rows
+from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import abs2, eigh, unit_rows
 from unfolded_mm.system.site import PARALLEL, Site
 
 _FEWEST = 12
 # M times the mean squared correlation of two channels is 1 if they share nothing. From this on, a site is tried.
 _ALIKE = 1.5
-# Channels that fill this share of the angles have no use for them.
-_FLAT = 0.7
+# Estimated channels that fill this share of the angles may have no use for them.
+_FLAT = 0.45
+# With more than this share of signal in a row, and an ADC of over 1 bit, the prior hardly matters.
+_CLEAN = 0.95
 # A site is taken if its risk is below this many times that of the angles, whose estimate is a little too low.
-_OF_ANGLES, _IF_PARALLEL = 1.1, 0.15
+_OF_ANGLES, _IF_PARALLEL, _IF_FEW = 1.1, 0.15, 0.08
+# Below this many directions, all devices have nearly one channel.
+_ONE_CHANNEL = 1.8
 # A result that leaves this many times the noise, or finds this many times the expected devices, has lost some.
 _STRAINED = 2.0
 # Below this mean squared correlation, their likeness is not the cause.
@@ -47,11 +52,22 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
     if _unlike(evidence) or correlation > PARALLEL:
         return True
     angles, antennas = float(evidence.angles_filled(rows).mean()), rows.shape[1]
+    if angles > _FLAT * antennas and _without_angles(evidence):
+        return True
     if correlation * antennas <= _ALIKE:
-        # Telling apart pilots that are alike takes a prior that is exact, as a white one is where angles say nothing.
-        return angles > _FLAT * antennas and not evidence.problem.pilots.nearly_iid
+        return False
     hidden = correlation > _HIDING and _strained(evidence)
     return hidden or not evidence.problem.capture.on_lattice or angles * correlation > 1
+
+
+def _without_angles(evidence: Evidence) -> bool:
+    """Whether a prior on angles would only fit noise, where that costs enough to be worth another run."""
+    problem, rows = evidence.problem, Rows.of(evidence)
+    if not problem.capture.on_lattice:
+        # A DFT says nothing of this array, so the risks decide. Pilots that are alike need a prior that is exact.
+        return not problem.pilots.nearly_iid
+    signs = problem.cells is not None and problem.cells.sign_power is not None
+    return (signs or rows.signal.mean() < _CLEAN or not problem.pilots.nearly_iid) and rows.flat(problem.grid)
 
 
 def alike(evidence: Evidence) -> bool:
@@ -84,13 +100,12 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
         return Step(corrections, evidence, 0.0)
     site, risk = _learned(rows)
     if corrections.site is None:
-        # The risks do not show a device that was lost, or taken for one with a like pilot and a parallel channel.
         strained = _strained(evidence)
-        sound = not strained and evidence.problem.pilots.nearly_iid
-        doubt = (_IF_PARALLEL if sound else math.inf) if site.parallel else 0
-        if not risk < _OF_ANGLES * rows.angular_risk + doubt:
+        doubt = _doubt(site, evidence.problem.pilots, strained, corrections.shared_angles) if site.parallel else 0
+        flat = evidence.problem.capture.on_lattice and _without_angles(evidence)
+        if not (flat or risk < _OF_ANGLES * rows.angular_risk + doubt):
             # Message passing loses devices among many that share their angles, and the exact step does not.
-            new = strained and not corrections.shared_angles
+            new = (strained or (site.parallel and site.directions > _ONE_CHANNEL)) and not corrections.shared_angles
             return Step(replace(corrections, shared_angles=True) if new else corrections, evidence, float(new))
     elif corrections.impairments and not site.parallel and risk > _OF_ANGLES**2 * rows.angular_risk:
         # It was an impairment's doing: one device that is found under many names looks like a site.
@@ -100,6 +115,18 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     site = site.behind((1 / rows.scale).to(rows.values) * (1 if corrections.gains is None else corrections.gains))
     site = Site.of(site.covariance / site.covariance.diagonal().real.mean())
     return Step(replace(corrections, site=site, gains=None), evidence, 1.0)
+
+
+def _doubt(site: Site, pilots: Pilots, strained: bool, exact: bool) -> float:
+    """What the risk of angles leaves out in a crowd: a device that was lost, or taken for one with a like pilot.
+
+    Channels that differ at all first get the ``exact`` step with their angles, which may be all that they lack.
+    """
+    if pilots.confusable or (strained and exact):
+        return math.inf
+    if site.directions < _ONE_CHANNEL:
+        return _IF_PARALLEL if pilots.nearly_iid and not strained else math.inf
+    return 0.0 if exact else _IF_FEW
 
 
 def fits(evidence: Evidence) -> bool:

@@ -22,6 +22,7 @@ class Verdict:
 
     Attributes:
         imitated: whether a known mistake is behind the power errors and interferers that were found.
+        misread: whether D or R is misread, so that nothing that was found means anything.
     """
 
     def __init__(self, capture: Capture, name: str, guessed: frozenset[str]) -> None:
@@ -30,7 +31,7 @@ class Verdict:
         self._plain = np.ones(capture.frames, dtype=bool)
         self._meter = Meter()  # of the frames with no corrections
         self._faults: tuple[str, ...] = ()
-        self.imitated = False
+        self.imitated = self.misread = False
 
     def add(self, frames: slice, found: Found) -> None:
         corrections, capture, result = found
@@ -43,16 +44,16 @@ class Verdict:
         self._fit[numbers] = measurement.fit
         if self._faults:
             return
-        corrected = self._diagnosis(numbers, capture, result, measurement)
-        self._faults = corrected.faults
+        corrected = self._diagnosis(numbers, capture, result, measurement, self._capture.select(frames))
+        self._faults, self.misread = corrected.faults, corrected.misread
         if corrections.power is None and corrections.interference is None:
             return
         # These two can imitate a wrong g and misread pilots, so the frames are examined without them as well.
         stated = replace(corrections, power=None, interference=None).applied(self._capture.select(frames))
         result = corrections.undone(result, stated.devices)
         if self._faults or _systematic(corrections.power, stated.g, result.active) or _outnumbered(corrections, result):
-            plain = self._diagnosis(numbers, stated, result, measure(stated, result))
-            self.imitated = plain.explained
+            plain = self._diagnosis(numbers, stated, result, measure(stated, result), self._capture.select(frames))
+            self.imitated, self.misread = plain.explained, self.misread or plain.misread
             self._faults = self._faults if corrected.explained and not plain.explained else plain.faults or self._faults
 
     def on(self, result: Estimate) -> Estimate:
@@ -65,9 +66,11 @@ class Verdict:
         notes, faults = (*result.notes, *self._faults), (*result.faults, *self._faults)
         return replace(result, fit=self._fit, notes=notes, faults=faults)
 
-    def _diagnosis(self, numbers: np.ndarray, capture: Capture, result: Estimate, seen: Measurement) -> Diagnosis:
+    def _diagnosis(
+        self, numbers: np.ndarray, capture: Capture, result: Estimate, seen: Measurement, stated: Capture | None = None
+    ) -> Diagnosis:
         names = None if len(numbers) == self._capture.frames else numbers
-        return diagnose(capture, result, seen, self._name, self._guessed, names)
+        return diagnose(capture, result, seen, self._name, self._guessed, names, stated)
 
 
 def _systematic(errors: Tensor | None, g: Tensor, active: Tensor) -> bool:

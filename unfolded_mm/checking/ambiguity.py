@@ -33,9 +33,9 @@ def ambiguity_notes(capture: Capture) -> tuple[str, ...]:
     others = f", and {int(confused.sum()) - _NAMED} more pairs" if confused.sum() > _NAMED else ""
     least = float(apart[confused].min())
     return (
-        f"within max_delay = {band.reach / band.spacing:.3g} s, only their angles tell apart devices {named}{others}, "
+        f"within max_delay = {band.max_delay:.3g} s, only their angles tell apart devices {named}{others}, "
         f"whose pilots differ by a delay of as little as {least:.3g} s: if no path is that late, set max_delay to "
-        f"{0.95 * least:.2g} or less",
+        f"{0.95 * least + band.min_delay:.2g} or less",
     )
 
 

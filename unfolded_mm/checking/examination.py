@@ -17,6 +17,7 @@ from unfolded_mm.checking.regression import Design
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.linearisation import thermal_noise
+from unfolded_mm.system.operator import BURSTY
 from unfolded_mm.system.planes import abs2
 
 # The standard errors by which a measurement must be off to be a fault.
@@ -27,8 +28,7 @@ MATCHED = 1.0
 UNCROWDED = 0.55
 # The share of active devices may be this many times activity_ratio.
 _BUSY = 2.5
-# The kurtosis of a pilot's samples: 1 at constant power, and 2 if they are Gaussian.
-_BURSTY = 3.5
+_LEAKING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +77,17 @@ class Examination:
         """Whether the powers can be trusted. Pilots that come in bursts overload an ADC set for their mean power."""
         capture, pilots = self.capture, self.capture.framed_pilots[0]
         power = abs2(pilots if capture.band is None else capture.band.to_samples(pilots)).flatten(1).double()
-        return capture.cells is None or float((power.square().mean(1) / power.mean(1).square()).nanmedian()) < _BURSTY
+        return capture.cells is None or float((power.square().mean(1) / power.mean(1).square()).nanmedian()) < BURSTY
 
     @cached_property
     def match(self) -> float:
         """How much better than chance the pilots explain the samples."""
         return match(self.design.samples, self.design.columns)
+
+    @cached_property
+    def directions(self) -> float:
+        """How many antennas' worth of independent signal there is. Parallel channels give 1."""
+        return statistics.median(directions(samples, len(samples)) for samples in self.design.samples)
 
     @cached_property
     def level(self) -> Level | None:
@@ -126,6 +131,19 @@ class Examination:
     @property
     def _gain(self) -> float:
         return 10 ** (self.level.centre / 10) if self.level is not None and self.level_is_off else 1.0
+
+    @property
+    def leaks(self) -> bool:
+        """With OFDM, whether so much of the signal fits no device that their measured powers say nothing of g."""
+        shares = [(fit.noise - 1) / max(fit.total - 1, 1) for fit in self.fits]
+        return self.capture.band is not None and statistics.median(shares) > _LEAKING and not self.noise_is_even
+
+    @property
+    def noise_is_even(self) -> bool:
+        """Whether what the devices leave is as strong at every angle, which only noise is."""
+        spectra = [abs2(torch.fft.fft(fit.residual)).mean(0) for fit in self.fits]
+        spread = statistics.median(float(each.var() / each.mean().square().clamp_min(1e-30)) for each in spectra)
+        return not spread > 4 / self.fits[0].freedom + 0.01
 
     @cached_property
     def white(self) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_mm.checking.frames import Frames, mean_power
 from unfolded_mm.checking.noise import Noise, hidden
+from unfolded_mm.checking.patterns import patterned
 from unfolded_mm.checking.pilot_collisions import shared_pilots
 from unfolded_mm.checking.received_power import Level
 from unfolded_mm.checking.refit import refit
@@ -22,7 +23,7 @@ from unfolded_mm.system.capture import Capture
 _CHUNK_ENTRIES = 700_000
 # A median fit in this span, and detected channels within this many dB of a power of 1, need no second look.
 _USUAL_FIT, _USUAL_DB = (0.85, 1.08), 1.2
-_REFITTED = 4
+_USUAL_OFDM_FIT, _REFITTED = 1.3, 4
 # A symptom costs only time, so it needs less evidence than a fault.
 _SIGMAS = 1.0
 _POOR_FIT = 2.0
@@ -38,7 +39,8 @@ class Measurement:
         blank: bool [F], the frames whose samples are all equal.
         shared: the fault, if two devices have one pilot.
         symptoms: what looks wrong, among ``blank``, ``twins``, ``occupancy``, ``residual``, ``crowd``, ``silence``,
-            ``noise`` and ``level``. A hard point has symptoms too: only ``diagnose`` tells it from a fault.
+            ``noise``, ``level`` and ``pattern``. A hard point has symptoms too: only ``diagnose`` tells it from a
+            fault.
     """
 
     fit: Tensor
@@ -75,10 +77,13 @@ class Meter:
                 self.add(numbers[chunk], Residual(capture.select(chunk), result.select(chunk)))
             return
         frames, active = Frames.of(residual.problem), result.active.numpy(force=True)
-        table = torch.stack((mean_power(frames.less(residual.prediction())), mean_power(frames.samples), frames.power))
+        left = frames.less(residual.prediction())
+        table = torch.stack((mean_power(left), mean_power(frames.samples), frames.power))
         if not self._tables:
             fit, powers = table[0].numpy(force=True), residual.powers.numpy(force=True)
             self._symptoms |= _shared_symptoms(frames, fit, powers, active)
+            if capture.band is not None and patterned(frames.samples - left, left, capture.band):
+                self._symptoms.add("pattern")
         if not self._tables or capture.D.ndim == capture.R.ndim:
             self._shared = self._shared or shared_pilots(capture)
         expected = capture.activity_ratio * capture.devices
@@ -109,7 +114,11 @@ def _shared_symptoms(frames: Frames, fit: np.ndarray, powers: np.ndarray, active
         return {"silence"}
     middle, off = statistics.median(fit), _power_offset(frames, powers, active)
     if frames.capture.band is not None:
-        return {name for name, odd in (("noise", middle < 1 / _POOR_FIT), ("level", off > 1.5 * _USUAL_DB)) if odd}
+        return {
+            name
+            for name, odd in (("noise", not 1 / _POOR_FIT < middle < _USUAL_OFDM_FIT), ("level", off > 1.5 * _USUAL_DB))
+            if odd
+        }
     if _USUAL_FIT[0] < middle < _USUAL_FIT[1] and off < _USUAL_DB:
         return set()
 

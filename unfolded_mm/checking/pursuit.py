@@ -26,18 +26,18 @@ def search(design: Design, frame: int) -> Refit:
     return found if kept.all() else refit(design, frame, taken[kept])
 
 
-def match(samples: Tensor, pilots: Tensor) -> float:
-    """How much more of ``samples`` [F, T, M] the best few ``pilots`` [F, T, N] explain than unrelated ones would.
+def match(samples: Tensor, pilots: Tensor, most: int = 16) -> float:
+    """How much more of ``samples`` [F, T, M] the best ``most`` ``pilots`` [F, T, N] explain than unrelated ones would.
 
     It is a log-likelihood ratio per frame and antenna, and near 0 for pilots that were not sent.
     """
-    return statistics.mean(_match(*frame) for frame in zip(samples, pilots, strict=True))
+    return statistics.mean(_match(*frame, most) for frame in zip(samples, pilots, strict=True))
 
 
-def _match(samples: Tensor, pilots: Tensor) -> float:
+def _match(samples: Tensor, pilots: Tensor, most: int) -> float:
     symbols = len(samples)
     chance = stands_out(directions(samples, symbols), pilots.shape[1])
-    _, shares = _pursue(samples, pilots, min(symbols // 3, 16), 1)
+    _, shares = _pursue(samples, pilots, min(symbols // 3, most), 1)
     best = total = 0.0
     for step, share in enumerate(shares):
         total += -(symbols - step) * math.log(max(1 - share, 1e-6)) - chance

@@ -33,12 +33,13 @@ class Design:
     thermal: Tensor
 
     @classmethod
-    def of(cls, frames: Frames) -> "Design":
+    def of(cls, frames: Frames, centre: int | None = None) -> "Design":
+        """With OFDM, on the subcarriers about the ``centre`` that ``used_subcarriers`` takes."""
         samples, pilots, band = frames.samples, frames.capture.framed_pilots, frames.capture.band
         if band is None:
             columns = pilots
         else:
-            used, responses = _taps(band, pilots)
+            responses = _taps(band, used := used_subcarriers(band, centre)).to(pilots)
             samples = band.to_subcarriers(samples.unflatten(1, (-1, band.size)), 2)[:, :, used].flatten(1, 2)
             columns = (pilots[:, :, None, :, used] * responses[:, None]).flatten(3).flatten(1, 2)
         energy = energies(columns)
@@ -61,11 +62,16 @@ class Design:
         return min(int(_CROWDED * self.rows), _MOST_COLUMNS)
 
 
-def _taps(band: Band, pilots: Tensor) -> tuple[Tensor, Tensor]:
-    """The subcarriers in the middle of the band [P'], and their response to each delay [taps, P']."""
-    bins, order = torch.tensor(band.bins, device=pilots.device).sort()
-    middle = slice(start := max(len(bins) - _SUBCARRIERS, 0) // 2, start + _SUBCARRIERS)
-    bins, reach = bins[middle], min(band.reach, 1)
+def used_subcarriers(band: Band, centre: int | None = None) -> Tensor:
+    """The indices of those in the middle of the band, or about the one that is number ``centre`` in frequency."""
+    start = (len(band.bins) - _SUBCARRIERS) // 2 if centre is None else centre - _SUBCARRIERS // 2
+    start = max(min(start, len(band.bins) - _SUBCARRIERS), 0)
+    return torch.tensor(band.bins, device="cpu").argsort()[start : start + _SUBCARRIERS]
+
+
+def _taps(band: Band, used: Tensor) -> Tensor:
+    """The response of the subcarriers ``used`` [P'] to each delay, [taps, P']."""
+    bins, reach = torch.tensor(band.bins, device="cpu")[used], min(band.reach, 1)
     count = min(math.ceil(_OVERSAMPLING * reach * float(bins[-1] - bins[0] + 1)) + 1, 2 * len(bins) - 1)
-    delays = torch.linspace(0, reach, count, dtype=torch.float64, device=bins.device)
-    return order[middle], torch.exp(-2j * math.pi * delays[:, None] * bins).to(pilots)
+    delays = torch.linspace(0, reach, count, dtype=torch.float64, device="cpu") + band.min_delay * band.spacing
+    return torch.exp(-2j * math.pi * delays[:, None] * bins)

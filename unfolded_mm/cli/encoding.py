@@ -36,7 +36,9 @@ class FileConfigSource(file_config_source.FileConfigSource):
         name = self._normalize_file_name(config_path)
         path = Path(self.path, name)
         text = _decoded(path, path.read_bytes())
-        header, config = self._get_header_dict(text), OmegaConf.load(io.StringIO(text))
+        stream = io.StringIO(text)
+        stream.name = str(path)  # which a syntax error then names
+        header, config = self._get_header_dict(text), OmegaConf.load(stream)
         if name.startswith(PRESET_GROUPS):
             if not OmegaConf.is_dict(config) or OmegaConf.to_container(config) in ({}, {"defaults": ["_self_"]}):
                 raise InputError(f"the preset {path} holds no settings: give it keys and values")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from unfolded_mm.errors import EstimationWarning, InputError
+from unfolded_mm.errors import EstimationWarning, InputError, within_memory
 from unfolded_mm.io.signals import Interrupted, handling
 
 
@@ -29,7 +29,7 @@ def clean_exit() -> Iterator[None]:
         # A name that the terminal cannot show should not fail a run that has already written its results.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with handling(_interrupt):
+        with handling(_interrupt), within_memory():
             yield
             sys.stdout.flush()
     except InputError as error:

@@ -2,8 +2,8 @@
 
 import argparse
 import json
-import math
 import sys
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from unfolded_mm.cli.errors import clean_exit
@@ -12,16 +12,14 @@ from unfolded_mm.errors import InputError, check_integer
 
 if TYPE_CHECKING:
     from unfolded_mm.estimators.base import Estimate
-    from unfolded_mm.system.capture import Capture
+    from unfolded_mm.estimators.score import Score
 
 _LISTED_FRAMES = 100
 _BAD_FIT = 3
-# With fewer entries of H and R than this, the kernels save less than the second that it takes to load them.
-_WORTH_KERNELS = 4_000_000
 
 
 def main(arguments: list[str]) -> None:
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_intermixed_args(arguments)
     with clean_exit():
         _run(options)
 
@@ -32,7 +30,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add = parser.add_argument
-    add("capture", help="a .npz, .mat or HDF5 file with R and D, and if known g, noise_var, thresholds and levels")
+    add(
+        "capture",
+        nargs="+",
+        help="a .npz, .mat or HDF5 file with R and D, and if known g, noise_var, thresholds and levels; or several "
+        "files that make one capture, such as a SigMF recording and its set-up",
+    )
     add("-o", "--output", required=True, metavar="OUT", help="the .npz or .mat file for H_hat, s_hat and llr")
     add(
         "--estimator",
@@ -58,10 +61,12 @@ def _parser() -> argparse.ArgumentParser:
         "--adapt",
         metavar="WHAT",
         help="the impairments to look for and correct: auto (all; the default, but for mm_paper), off, or some of "
-        "gains,dc,frequency,power,interference,site",
+        "gains,dc,frequency,power,interference,site,timing",
     )
     add(
-        "--receiver", metavar="EARLIER_OUT", help="an earlier result, whose antenna gains, DC offsets and site are used"
+        "--receiver",
+        metavar="EARLIER_OUT",
+        help="an earlier result, whose antenna gains, delays, DC offsets and site are used",
     )
     add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture of the evidence, the angles and the receiver")
     add("--plot-frame", type=int, metavar="FRAME", help="the frame to draw (default: 0)")
@@ -76,11 +81,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from tqdm import tqdm
-
-    from unfolded_mm.api import checked_device, estimate
+    from unfolded_mm.api import checked_device
+    from unfolded_mm.cli.estimation import estimated
     from unfolded_mm.io.atomic import refuse_overwrite
-    from unfolded_mm.io.captures import load_capture
+    from unfolded_mm.io.capture_files import CaptureFiles
     from unfolded_mm.io.results import save_estimate
     from unfolded_mm.io.writer import check_output
     from unfolded_mm.registry import build_estimator, default_name
@@ -88,58 +92,49 @@ def _run(options: argparse.Namespace) -> None:
     settings = {key: _value(text) for key, text in _pairs("--set", options.set).items()}
     if options.weights is not None:
         settings["weights"] = options.weights
-    refuse_overwrite(options.output, options.capture, options.weights, options.receiver)
+    refuse_overwrite(options.output, *options.capture, options.weights, options.receiver)
     check_output(options.output)
     if options.plot is not None:
         from unfolded_mm.plot import check_picture, plot_estimate
 
         check_picture(options.plot)
-        refuse_overwrite(options.plot, options.capture, options.weights, options.receiver)
+        refuse_overwrite(options.plot, *options.capture, options.weights, options.receiver)
     elif options.plot_frame is not None:
         raise InputError("--plot-frame has no effect without --plot: add that, or leave it out")
     checked_device(options.device)
     name = options.estimator or default_name(settings.get("weights"))
     estimator = build_estimator(name, **settings)
-    capture = load_capture(
-        options.capture,
-        names=_pairs("--map", options.map),
-        axes=_pairs("--axes", options.axes),
-        noise_var=options.noise_var,
-        activity_ratio=options.activity_ratio,
-        array=options.array and _array(options.array),
-        array_order=options.array_order,
-    )
-    check_output(options.output, math.prod(capture.channel_shape) * capture.R.element_size())
-    check_integer("--plot-frame", options.plot_frame or 0, 0, capture.frames - 1)
-    if "fused" not in settings and math.prod(capture.channel_shape) + capture.R.numel() < _WORTH_KERNELS:
-        vars(estimator)["fused"] = False
+    stated = {"noise_var": options.noise_var, "activity_ratio": options.activity_ratio}
+    stated["array_shape"] = options.array and _array(options.array)
+    names, axes = _pairs("--map", options.map), _pairs("--axes", options.axes)
     chosen = {key: getattr(options, key) for key in ("device", "adapt", "receiver", "precision")}
-    # With disable=None the bar shows on a terminal alone.
-    with tqdm(total=capture.frames, unit="frame", delay=1, leave=False, disable=None) as bar:
-        result = estimate(capture, estimator, progress=bar.update, **chosen)
-    save_estimate(options.output, result)
-    _report(name, capture, result)
+    with ExitStack() as stack:
+        files, frame = (
+            CaptureFiles(options.capture, names, axes, stated, options.array_order, stack),
+            options.plot_frame,
+        )
+        check_integer("--plot-frame", frame or 0, 0, files.sizes["F"] - 1)
+        done = estimated(files, estimator, "fused" in settings, options.output, frame or 0, chosen)
+    save_estimate(options.output, result := done.result)
+    _report(f"{name} on {done.description}", result, done.score)
     print(f"wrote {options.output}")
     if options.plot is not None:
-        plot_estimate(result, capture, options.plot, frame=options.plot_frame or 0)
+        plot_estimate(*done.shown[:2], options.plot, frame=done.shown[2])
         print(f"wrote {options.plot}")
     if options.strict and result.faults:
         print("error: the result does not fit the data, and --strict is set: see the notes above", file=sys.stderr)
         raise SystemExit(_BAD_FIT)
 
 
-def _report(name: str, capture: "Capture", result: "Estimate") -> None:
-    from unfolded_mm.estimators.score import score
-
-    print(f"{name} on {capture}; frames and devices count from 0")
+def _report(title: str, result: "Estimate", scored: "Score | None") -> None:
+    print(f"{title}; frames and devices count from 0")
     for frame, active in enumerate(result.active[:_LISTED_FRAMES]):
         devices = active.nonzero()[:, 0].tolist()
         redone = " (redone with mm)" if result.redone is not None and result.redone[frame] else ""
         print(f"frame {frame}{redone}: {len(devices)} active: {' '.join(map(str, devices))}")
-    if capture.frames > _LISTED_FRAMES:
-        print(f"... and {capture.frames - _LISTED_FRAMES} more frames, in s_hat")
-    if capture.s is not None:
-        scored = score(result, capture)
+    if len(result.active) > _LISTED_FRAMES:
+        print(f"... and {len(result.active) - _LISTED_FRAMES} more frames, in s_hat")
+    if scored is not None:
         if scored.nmse_db is not None:
             print(f"NMSE {scored.nmse_db:.2f} dB, MSE {scored.mse:.3g}")
         print(

@@ -127,4 +127,4 @@ def _report(records: Sequence["PointRecord"], folder: Path, look: "Look") -> Non
     from unfolded_mm.evaluation.table import SUMMARY_HEADER, summary_rows
 
     print(table(SUMMARY_HEADER, summary_rows(write_report(records, folder, look)), left=2))
-    print(f"\nresults.csv and figures: {folder}\n{board_hint(folder)}")
+    print(f"\nresults.csv, times.csv and figures: {folder}\n{board_hint(folder)}")

@@ -28,9 +28,8 @@ def _task(config: DictConfig) -> None:
             record_config(config)
         report = training.run()
     if report is not None:
-        rows = [
-            [name, f"{row['loss']:.3f}", f"{row['nmse_db']:.2f}", f"{row['fnr']:.4f}", f"{row['fpr']:.4f}"]
-            for name, row in report.items()
-        ]
-        print(table(["validation", "loss", "mean NMSE dB", "FNR", "FPR"], rows))
+        from unfolded_mm.training.comparison import HEADER
+
+        print(table(HEADER, training.comparison()))
+        print("NMSE is the mean over operating points. A gain within its 95% interval may be chance.")
         print(f"\nWeights: {folder / 'model.safetensors'}\n{board_hint(folder)}")

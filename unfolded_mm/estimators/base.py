@@ -43,8 +43,10 @@ class Estimate:
         fit: [F], how well each frame's result explains its data. It is about 1 when all is well.
         faults: those of ``notes`` that report a bad fit.
         antenna_gains, dc_offset: complex [M], where they were estimated from the data.
-        frequency_offset: [F, N] in cycles per pilot symbol, likewise.
+        frequency_offset: [F, N] in cycles per symbol, likewise.
         site_covariance: E[h h^H] of the site's channels, complex [M, M], where that was learned from the data.
+        antenna_delays: [M] in seconds, where they were estimated. They have a mean of 0.
+        delay_window: the earliest and the latest delay in seconds, where the data showed others than the stated ones.
     """
 
     channels: Tensor
@@ -58,6 +60,8 @@ class Estimate:
     dc_offset: Tensor | None = None
     frequency_offset: Tensor | None = None
     site_covariance: Tensor | None = None
+    antenna_delays: Tensor | None = None
+    delay_window: Tensor | None = None
 
     def select(self, frames: slice | Tensor) -> "Estimate":
         """The channels, flags and log ratios of some frames."""
@@ -195,7 +199,8 @@ def patched(estimate: Estimate, frames: Tensor, patch: Estimate) -> Estimate:
 def pilots_of(capture: Capture) -> Pilots:
     if capture.band is None:
         return Pilots(capture.framed_pilots.mT, capture.g)
-    return WidebandPilots(capture.framed_pilots, capture.g, modes_of(capture.band, _usable_snr(capture, capture.band)))
+    modes = modes_of(capture.band, _usable_snr(capture, capture.band))
+    return WidebandPilots(capture.framed_pilots, capture.g, modes, capture.lags)
 
 
 def _usable_snr(capture: Capture, band: Band) -> float:

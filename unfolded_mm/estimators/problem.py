@@ -8,8 +8,9 @@ With OFDM a device has a row for each of its frequency modes, and a symbol has S
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -149,9 +150,12 @@ class Problem:
     ) -> tuple[Tensor, Tensor]:
         """``Cells.linearise`` for a ``prediction`` of the slots with ``variance`` [F, 1, slots or 1, 1]."""
         assert self.cells is not None
-        slots, pooled = self.pilots.slots, None
+        slots = self.pilots.slots
+        pooled: Callable[[Tensor], Tensor] | None = None
         if slots.crest is not None:
             variance, pooled = variance.expand(-1, -1, prediction.shape[2], -1), slots.pooled
+        elif variance.shape[2] > 1 and self.pilots.bursty:
+            pooled = partial(torch.mean, dim=1, keepdim=True)
         observation, noise = self.cells.linearise(
             slots.to_samples(prediction), slots.sample_variance(variance), pooled, profile
         )

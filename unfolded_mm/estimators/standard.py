@@ -48,7 +48,7 @@ class Standard:
         if self.order is not None:
             back = self.order.argsort()
             fields["channels"] = fields["channels"].movedim(1, -1).index_select(-1, back).movedim(-1, 1)
-            for name in ("antenna_gains", "dc_offset", "site_covariance"):
+            for name in ("antenna_gains", "dc_offset", "site_covariance", "antenna_delays"):
                 if (value := fields[name]) is not None:
                     fields[name] = value[back] if value.ndim == 1 else value[back][:, back]
         return replace(result, **fields)  # type: ignore[type-var]

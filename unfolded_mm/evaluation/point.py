@@ -25,7 +25,7 @@ from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
 
-_PICTURED_DEVICES = 32
+_PICTURED_DEVICES, _WARM_UP = 32, slice(2)
 PICTURE_FLOOR_DB = -30
 
 
@@ -76,6 +76,10 @@ def run_point(
         assert capture.s is not None
         blocks = _corrections(capture, scenario, budget)
         for name, estimator in estimators.items():
+            if not batch:  # compiling, loading and planning happen once, and are no part of a frame's time
+                frames, corrections = blocks[0]
+                few = [(slice(None), corrections.select(_WARM_UP))]
+                _corrected(capture.select(frames).select(_WARM_UP), estimator, few, budget)
             outcome, start = record.outcomes[name], time.perf_counter()
             result = _corrected(capture, estimator, blocks, budget)
             outcome.seconds += time.perf_counter() - start

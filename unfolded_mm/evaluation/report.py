@@ -1,4 +1,4 @@
-"""The report on finished points: results.csv, figures and TensorBoard events."""
+"""The report on finished points: results.csv, times.csv, figures and TensorBoard events."""
 
 import io
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.board import write_board
 from unfolded_mm.evaluation.records import PointRecord
 from unfolded_mm.evaluation.style import Look
-from unfolded_mm.evaluation.table import result_rows, write_csv
+from unfolded_mm.evaluation.table import result_rows, time_rows, write_csv
 from unfolded_mm.io.atomic import write_whole, writing
 
 # With more points than this, a panel for each would be unreadable.
@@ -40,6 +40,7 @@ def write_report(records: Sequence[PointRecord], folder: Path, look: Look | None
         ),
     }
     write_csv(folder / "results.csv", result_rows(points))
+    write_csv(folder / "times.csv", time_rows(points))
     with writing(folder):
         for name, kind in product(drawings, _KINDS):
             (folder / f"{name}.{kind}").unlink(missing_ok=True)

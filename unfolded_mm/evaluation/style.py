@@ -17,17 +17,17 @@ _WIDTHS = {"single": 3.5, "double": 7.16}
 _NARROWEST_PANEL = 1.7
 # Okabe and Ito's colours, which survive colour blindness; the markers survive printing in grey.
 _STYLES = {
-    "unfolded_plus": ("Unfolded MM+", "#D55E00", "o", "-"),
-    "unfolded": ("Unfolded MM", "#E69F00", "s", "-"),
-    "mm": ("MM", "#0072B2", "D", "-"),
-    "mm_paper": ("MM, Algorithm 1", "#56B4E9", "d", "-"),
-    "angular_gamp": ("Angular GAMP", "#117733", "X", "--"),
-    "amp": ("AMP", "#44AA99", "^", "--"),
-    "hygamp": ("HyGAMP", "#CC79A7", "P", "--"),
-    "gturbo": ("GTurbo", "#7B3294", "x", "--"),
-    "covariance": ("Covariance", "#8C6D31", "+", "--"),
-    "oracle": ("Oracle LMMSE", "#000000", ".", ":"),
-    "genie": ("Genie", "#777777", "*", ":"),
+    "unfolded_plus": ("#D55E00", "o", "-"),
+    "unfolded": ("#E69F00", "s", "-"),
+    "mm": ("#0072B2", "D", "-"),
+    "mm_paper": ("#56B4E9", "d", "-"),
+    "angular_gamp": ("#117733", "X", "--"),
+    "amp": ("#44AA99", "^", "--"),
+    "hygamp": ("#CC79A7", "P", "--"),
+    "gturbo": ("#7B3294", "x", "--"),
+    "covariance": ("#8C6D31", "+", "--"),
+    "oracle": ("#000000", ".", ":"),
+    "genie": ("#777777", "*", ":"),
 }
 
 
@@ -46,7 +46,7 @@ class Look:
             raise InputError(f"figure.names is {self.names!r}: give keys and values, as in +figure.names.mm=Proposed")
 
     def title(self, name: str) -> str:
-        return drawable(str(self.names.get(name, _STYLES[name][0] if name in _STYLES else name)))
+        return drawable(str(self.names.get(name, name)))
 
     def panels(self, count: int, room: int = 1, share: bool = True) -> tuple[Figure, list[Axes]]:
         """``count`` panels, each ``room`` times as wide as the narrowest if the page allows."""
@@ -75,7 +75,7 @@ def style(name: str, names: Sequence[str]) -> dict[str, Any]:
     """An estimator looks the same in every figure."""
     # Others start late in the colour map, because its first colours are close to those that are taken.
     others = [other for other in names if other not in _STYLES]
-    _, colour, marker, line = _STYLES.get(name) or (name, colormaps["tab20"]((others.index(name) + 16) % 20), "h", "-.")
+    colour, marker, line = _STYLES.get(name) or (colormaps["tab20"]((others.index(name) + 16) % 20), "h", "-.")
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": 3.5, "linewidth": 1.0}
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ from tqdm import tqdm
 from unfolded_mm.api import checked_device
 from unfolded_mm.errors import EstimationWarning, InputError, check_integer
 from unfolded_mm.evaluation.identity import identity
-from unfolded_mm.evaluation.plan import mapping, plan_points
+from unfolded_mm.evaluation.plan import plan_points
 from unfolded_mm.evaluation.point import Budget, run_point
+from unfolded_mm.evaluation.recipes import recipes_of
 from unfolded_mm.evaluation.records import PointRecord, load_point
 from unfolded_mm.io.overrides import Given
 from unfolded_mm.registry import build_estimator, default_name
@@ -42,7 +43,7 @@ class Sweep:
         check_integer("shard", config["shard"], 0, config["shards"] - 1)
         checked_device(config["device"])
         self._axes, self._points = plan_points(config, given)
-        self._recipes = _recipes(config, given, self._axes)
+        self._recipes, self._kinds = recipes_of(config, given, self._axes)
         self._estimators = {label: _build(recipe) for label, recipe in self._recipes.items()}
         for tuning in {repr(point.tuning): point.tuning for point in self._points}.values():
             self._tuned_estimators(tuning)
@@ -106,53 +107,13 @@ class Sweep:
                 raise InputError(f"sweep.{swept} belongs to none of estimators: add {label} there")
             if key in self._recipes[label]:
                 raise InputError(f"settings.{swept} and sweep.{swept} are both set: leave one out")
-            recipes[label] = recipes[label] | {key: value}
+            for each in (label, *(own for own, kind in self._kinds.items() if kind == label)):
+                recipes[each] = recipes[each] | {key: value}
         return recipes
 
     def _tuned_estimators(self, tuning: Mapping[str, Any]) -> dict[str, nn.Module]:
         own = {label: recipe for label, recipe in self._tuned(tuning).items() if recipe != self._recipes[label]}
         return self._estimators | {label: _build(recipe) for label, recipe in own.items()}
-
-
-def _recipes(config: Mapping[str, Any], given: Given, axes: list[str]) -> dict[str, dict[str, Any]]:
-    """Each estimator's label, with its registered name under "estimator" and its settings."""
-    labels, settings = config["estimators"], mapping(config, "settings")
-    labels = [labels] if isinstance(labels, str) else labels
-    if not isinstance(labels, list) or not labels or not all(isinstance(label, str) for label in labels):
-        raise InputError(f"estimators is {labels!r}: give a list of names, such as [mm,unfolded]")
-    trained = mapping(config, "trained")
-    if both := [label for label in settings if label in trained]:
-        raise InputError(f"settings.{both[0]} and trained.{both[0]} have the same name: rename one")
-    recipes = {label: {"estimator": label} for label in labels if label not in trained}
-    if config["weights"] is not None:
-        name = default_name(config["weights"])
-        if name in trained:
-            raise InputError(f"weights and trained.{name} are both for {name}: leave one out")
-        recipes[name] = {"estimator": name, "weights": str(config["weights"])}
-    for label, own in _in_force(settings, recipes, given, axes).items():
-        if not isinstance(own, Mapping) or (label not in recipes and "estimator" not in own):
-            raise InputError(
-                f"settings.{label} belongs to none of estimators: add it there, and give it keys and values"
-            )
-        if "weights" in own and "weights" in recipes.get(label, {}):
-            raise InputError(f"weights and settings.{label}.weights are both for {label}: leave one out")
-        recipes[label] = recipes.get(label, {}) | dict(own)
-    return recipes
-
-
-def _in_force(settings: dict[str, Any], labels: Collection[str], given: Given, axes: list[str]) -> dict[str, Any]:
-    """``settings`` without a preset's ``tuned``, where that estimator is left out or is given its values by hand."""
-    kept = {}
-    for label, own in settings.items():
-        typed = bool(given.layers) and given.rank(f"settings.{label}.tuned") == len(given.layers)
-        if isinstance(own, Mapping) and "tuned" in own and not typed:
-            by_hand = any(key in own or f"{label}.{key}" in axes for key in ("epsilon", "a", "b"))
-            if by_hand or (label not in labels and "estimator" not in own):
-                own = {key: value for key, value in own.items() if key != "tuned"}
-                if not own:
-                    continue
-        kept[label] = own
-    return kept
 
 
 def _build(recipe: Mapping[str, Any]) -> nn.Module:

@@ -1,4 +1,4 @@
-"""Results as rows: results.csv, and the short table that people read."""
+"""Results as rows: results.csv, times.csv, and the short table that people read."""
 
 import csv
 import re
@@ -45,6 +45,16 @@ def result_rows(points: Arrangement) -> list[dict[str, Any]]:
             row |= {"fnr_at_target_fpr": outcome.roc.fnr_at(target), "target_fpr": target}
             rows.append(row | {key: value for key, value in settings.items() if key not in row})
     return rows
+
+
+def time_rows(points: Arrangement) -> list[dict[str, Any]]:
+    """The times that go with ``result_rows``, row for row."""
+    return [
+        {"estimator": name, "point": points.name(record), "ms_per_frame": 1000 * each.seconds / each.score.frames}
+        | {"frames": each.score.frames, "format_version": FORMAT_VERSION}
+        for record in points.records
+        for name, each in record.outcomes.items()
+    ]
 
 
 def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:

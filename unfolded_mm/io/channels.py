@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import EstimationWarning, InputError, check_choice, check_integer
+from unfolded_mm.io.iq import paired_names
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.simulation.bank import LEAST_VECTORS, ChannelBank
 from unfolded_mm.simulation.channels import by_rows
 from unfolded_mm.system.geometry import KEYS, read_geometry
 from unfolded_mm.system.tensors import complex_tensor
+
+# Vectors with NaN are dropped, as ray tracers give them where there is no path, unless they are more than this share.
+_MOST_BROKEN = 0.5
 
 
 def array_keys(variables: dict[str, Variable]) -> dict[str, np.ndarray | None]:
@@ -27,7 +31,7 @@ class ChannelFile:
 
     Attributes:
         path: a .npy, .npz, .mat or HDF5 file.
-        key: the variable, if the file holds several.
+        key: the variable, if the file holds several; or two that hold its parts, as ``re,im``.
         antenna_axis: the axis that runs over antennas. By default it is the shorter axis of a matrix.
         subcarrier_axis: for OFDM, the axis that runs over subcarriers. Without it each is a narrowband vector.
         array_rows: more than 1 for a planar array.
@@ -53,14 +57,24 @@ class ChannelFile:
         if self.array_order == "columns" and self.array_rows == 1:
             raise InputError("channel_file.array_order is columns, which needs a panel: set channel_file.array_rows")
         with open_variables(str(self.path)) as variables:
-            name = self._choose(variables)
-            values = variables[name].read()
+            variable = self._choose(variables)
+            name, values = variable.name, variable.read()
             array = array_keys(variables)
         if not np.iscomplexobj(values):
-            raise InputError(f"{name} in {self.path} is real: save the channels as one complex array")
+            raise InputError(
+                f"{name} in {self.path} is real: save the channels as complex numbers, or name their two parts, "
+                "as in channel_file.key=\"'re,im'\""
+            )
         axes = self._axes(values.shape)
         values = np.moveaxis(values, axes, range(-len(axes), 0))
-        vectors = complex_tensor(f"{name} in {self.path}", values).reshape(-1, *values.shape[-len(axes) :])
+        values = values.reshape(-1, *values.shape[-len(axes) :])
+        broken = ~np.isfinite(values).all(tuple(range(1, values.ndim)))
+        if broken.mean() > _MOST_BROKEN:
+            raise InputError(
+                f"{name} in {self.path} has NaN or infinite values in {broken.sum()} of its {len(broken)} vectors: "
+                "remove the antennas or subcarriers that hold them"
+            )
+        vectors = complex_tensor(f"{name} in {self.path}", values[~broken])
         vectors = self._in_row_order(vectors.to(torch.complex128))
 
         power = vectors.abs().square().mean(tuple(range(1, vectors.ndim)), keepdim=True)
@@ -84,23 +98,30 @@ class ChannelFile:
         warnings.warn(
             f"{self.path}: {len(vectors)} channel vectors of {shape} ({sizes}), normalised by "
             f"{self.normalise}; dropped {int((~kept).sum())} all-zero and {int(kept.sum()) - len(vectors)} repeated"
+            + f", and {broken.sum()} with NaN or infinite values" * bool(broken.any())
             + "".join(f"; {note}" for note in notes),
             EstimationWarning,
             stacklevel=2,
         )
         return splits
 
-    def _choose(self, variables: dict[str, Variable]) -> str:
+    def _choose(self, variables: dict[str, Variable]) -> Variable:
         names = [name for name, variable in variables.items() if sum(size > 1 for size in variable.shape) >= 2]
         names = [name for name in names if name.rsplit(".", 1)[-1] not in (*KEYS, "panel_gains")]
         if self.key is not None:
-            names = [name for name in names if self.key in (name, name.rsplit(".", 1)[-1])]
+            keys = [key.strip() for key in self.key.split(",")]
+            names = [name for key in keys for name in names if key in (name, name.rsplit(".", 1)[-1])]
+        # A struct of two parts is listed with each of them.
+        names = [name for name in names if name.rpartition(".")[0] not in names]
+        named = self.key is not None and "," in self.key and len(names) == 2
+        if parts := names if named else paired_names(names):
+            return variables[parts[0]].joined(variables[parts[1]], ",".join(parts))
         if len(names) != 1:
             raise InputError(
                 f"{self.path} has {len(names)} matrices that could be the channels, among "
                 f"{', '.join(variables) or 'no numeric variables'}: name one with channel_file.key"
             )
-        return names[0]
+        return variables[names[0]]
 
     def _in_row_order(self, vectors: Tensor) -> Tensor:
         columns, spare = divmod(vectors.shape[1], self.array_rows)

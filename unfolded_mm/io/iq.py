@@ -1,6 +1,7 @@
 """Arrays that a file keeps in parts: complex ones as I and Q, and sparse ones as indices and values."""
 
 from collections.abc import Collection
+from itertools import permutations
 
 import numpy as np
 
@@ -16,6 +17,17 @@ def part_names(names: Collection[str], *more: tuple[str, str]) -> tuple[str, str
         for real, imag in (*_PAIRS, *more):
             if spell(real) in names and spell(imag) in names:
                 return spell(real), spell(imag)
+    return None
+
+
+def paired_names(names: Collection[str]) -> tuple[str, str] | None:
+    """Two ``names``, real part first, if they differ only as H_re and H_im do."""
+    for first, second in permutations(names) if len(names) == 2 else ():
+        for real, imag in (*_PAIRS, ("real", "img"), ("r", "i")):
+            lower = first.lower()
+            places = (place for place in range(len(lower)) if lower.startswith(real, place))
+            if any(lower[:place] + imag + lower[place + len(real) :] == second.lower() for place in places):
+                return first, second
     return None
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_mm.errors import InputError
+from unfolded_mm.system.reading import SHARED
 
 # Each array's axes in the order that ``Capture`` takes. F may be left out. L runs over thresholds or levels.
 AXES = {"R": "FMT", "D": "FNT", "g": "FN", "H": "FMN", "s": "FN", "thresholds": "FL", "levels": "FL"}
@@ -20,9 +21,10 @@ AXES |= {"antenna_thresholds": "FML", "antenna_levels": "FML"}
 OFDM_AXES = AXES | {"R": "FMTS", "D": "FNTP", "H": "FMNP"}
 # The axis of each vector, and whether one value may stand for all.
 _VECTORS = {"noise_var": ("F", True), "input_power": ("F", True), "subcarriers": ("P", False)}
-_VECTORS |= dict.fromkeys(("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised"), ("M", False))
+_VECTORS |= dict.fromkeys(("antenna_gains", "antenna_delays", "antenna_noise_var"), ("M", False))
+_VECTORS |= dict.fromkeys(SHARED, ("M", True)) | {"symbol_times": ("T", False)}
 _VECTORS |= dict.fromkeys(("antenna_polarisation", "antenna_panel"), ("M", False))
-_SCALARS = ("activity_ratio", "subcarrier_spacing", "max_delay", "frequency_domain")
+_SCALARS = ("activity_ratio", "subcarrier_spacing", "min_delay", "max_delay", "frequency_domain")
 _TABLES, _ANTENNA_TABLES = ("thresholds", "levels"), ("antenna_thresholds", "antenna_levels")
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -66,8 +68,6 @@ class _Fit(NamedTuple):
 def find_layout(shapes: Shapes, frames_last: bool, given: Mapping[str, str]) -> Layout:
     """The layout of arrays of ``shapes``. ``given`` holds the orders that the user stated."""
     axes = OFDM_AXES if "subcarrier_spacing" in shapes else AXES
-    if axes is OFDM_AXES and frames_last and (len(shapes["R"]), len(shapes["D"])) == (4, 2) and "D" not in given:
-        shapes = {**shapes, "D": (*shapes["D"], 1)}  # MATLAB drops a last axis of length 1
     given = _checked(given, shapes, axes)
     fits = _fits(shapes, frames_last, given, axes)
     best = _nearest(fits, shapes)

@@ -15,6 +15,7 @@ from unfolded_mm.io.iq import part_names
 from unfolded_mm.io.variables import Variable
 
 REQUIRED = {"R": "the ADC output", "D": "the pilots"}
+SPELLINGS = {"unquantized": "unquantised", "antenna_polarization": "antenna_polarisation"}
 _FLAGS = ("s", "unquantised", "frequency_domain")
 _POWERS = ("g", "noise_var", "input_power", "antenna_noise_var", "activity_ratio", "subcarrier_spacing", "max_delay")
 # Fading and power errors leave the mean power of true channels within this factor of 1.
@@ -29,6 +30,9 @@ def match_names(
         raise InputError(f"--map names {unknown[0]}, which is no key of a capture: choose among {', '.join(keys)}")
     listing = ", ".join(list(variables)[:30]) or "no numeric variables"
     wanted = {key: _parts(names.get(key, key), variables) for key in keys}
+    for other, key in SPELLINGS.items():
+        if key not in names and _best_matches(other, list(variables.values()), None):
+            wanted[key] = [key if _best_matches(key, list(variables.values()), None) else other]
     taken = {part for key in names for part in wanted[key]}
     found: dict[str, Variable] = {}
     loose, home = set(), None
@@ -45,7 +49,7 @@ def match_names(
                 raise InputError(f"--map {key}={name} names no variable of {path}: choose among {listing}")
             parts += best
         if not parts:
-            if key in REQUIRED:
+            if key in REQUIRED and not (key == "R" and "stream" in found):
                 pair = ",".join(part_names(variables) or ("NAME",))
                 raise InputError(
                     f"{key} ({REQUIRED[key]}) is missing from {path}, which has {listing}: "
@@ -54,13 +58,13 @@ def match_names(
             continue
         first = parts[0]
         found[key] = first if len(parts) == 1 else first.joined(parts[1], f"{first.name},{parts[1].name}")
-        home = _scope(first) if home is None else home
+        home = _scope(first) if home is None and key != "stream" else home
         if wanted[key][0] not in (first.name, _leaf(first)) or (key not in names and _scope(first) != home):
             loose.add(key)
     return found, loose
 
 
-def doubt(key: str, arrays: Mapping[str, Any]) -> str | None:
+def doubt(key: str, arrays: Mapping[str, Any], frames: int) -> str | None:
     """Why ``arrays[key]`` is unlikely to be what ``key`` means."""
     values = arrays[key]
     if values.dtype.kind not in "biufc" or np.isnan(values).any():
@@ -74,13 +78,15 @@ def doubt(key: str, arrays: Mapping[str, Any]) -> str | None:
         return "it holds values other than 0 and 1"
     if key in _POWERS and (values < 0).any():
         return "it is negative"
+    if key == "min_delay" and (values > 0).any():
+        return "it is positive"
     if key in ("activity_ratio", "max_delay") and (values > 1).any():
         return "it is over 1"
     if key in ("thresholds", "levels") and not (np.diff(values) > 0).all():
         return "it does not increase"
     if key == "g" and values.size == 1:
         return "it is one number, where g has a gain for each device"
-    square = values.ndim == 2 and len(values) == values.shape[1] != len(arrays["R"])
+    square = values.ndim == 2 and len(values) == values.shape[1] != frames
     if key in ("g", "s") and square and np.count_nonzero(values) > np.count_nonzero(values.diagonal()):
         return "it has entries off its diagonal"
     return None

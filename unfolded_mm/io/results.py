@@ -22,6 +22,8 @@ _KEYS = {
     "dc_offset": ("dc_offset", "M"),
     "frequency_offset": ("frequency_offset", "FN"),
     "site_covariance": ("site_covariance", "MM"),
+    "antenna_delays": ("antenna_delays", "M"),
+    "delay_window": ("delay_window", "2"),
 }
 _REQUIRED = ("H_hat", "s_hat", "llr")
 _COMPLEX, _LOGICAL = ("H_hat", "antenna_gains", "dc_offset", "site_covariance"), ("s_hat", "redone")

@@ -1,10 +1,10 @@
-"""The numeric variables of a .npy, .npz, .mat or HDF5 file. Sizes are checked from headers, and no pickle is read."""
+"""The numeric variables of a .npy, .npz, .mat, HDF5 or SigMF file. Sizes come from headers, and no pickle is read."""
 
 import math
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -14,7 +14,9 @@ import numpy as np
 from unfolded_mm.errors import InputError
 from unfolded_mm.io import matlab, matlab4
 from unfolded_mm.io.iq import from_compound, from_parts, part_names
+from unfolded_mm.io.recordings import Recording, is_recording
 from unfolded_mm.limits import check_bytes
+from unfolded_mm.system.framing import Stream
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -26,6 +28,7 @@ class Variable:
     Attributes:
         shape: as the program that saved it showed it.
         from_matlab: whether that was MATLAB or Octave, whose users put the frame axis last.
+        stream: a way to read a part of it, if it is a recording's samples.
     """
 
     name: str
@@ -33,6 +36,7 @@ class Variable:
     item_bytes: int
     from_matlab: bool
     load: Callable[[], np.ndarray]
+    stream: Stream | None = None
 
     def check_size(self) -> None:
         size = math.prod(self.shape) * max(self.item_bytes, 8)  # small integers are widened
@@ -42,6 +46,13 @@ class Variable:
         self.check_size()
         with _damage(f"variable {self.name}"):
             return self.load()
+
+    def with_shape(self, shape: tuple[int, ...]) -> "Variable":
+        """With more axes of length 1, or repeated along a new last one."""
+        if shape == self.shape:
+            return self
+        whole = (*self.shape, 1) if math.prod(shape) > math.prod(self.shape) else shape
+        return replace(self, shape=shape, load=lambda: np.broadcast_to(self.read().reshape(whole), shape))
 
     def joined(self, imag: "Variable", name: str) -> "Variable":
         """This as the real part, and ``imag`` as the imaginary one."""
@@ -72,7 +83,9 @@ def open_variables(path: str | Path) -> Iterator[dict[str, Variable]]:
             file.seek(0)
             if not start:
                 raise InputError(f"{path} is empty: save or copy it again")
-            if start.startswith(b"PK"):
+            if is_recording(path):
+                variables = list(_of_recording(Recording.open(path, stack)))
+            elif start.startswith(b"PK"):
                 variables = list(_npz(stack.enter_context(zipfile.ZipFile(file))))
             elif start.startswith(b"\x93NUMPY"):
                 variables = [_npy(path.stem, lambda: path.open("rb"))]
@@ -88,7 +101,7 @@ def open_variables(path: str | Path) -> Iterator[dict[str, Variable]]:
                 variables = [Variable(name, shape, 16, True, load) for name, shape, load in index(file)]
             else:
                 hint = " (in Octave, use save -v7)" if start.startswith((b"#", b"Octave")) else ""
-                raise InputError(f"{path} is not a .npz, .npy, .mat or HDF5 file: save it as one of those{hint}")
+                raise InputError(f"{path} is not a .npz, .npy, .mat, HDF5 or SigMF file: save it as one of those{hint}")
         yield _with_pairs({variable.name: variable for variable in variables})
 
 
@@ -99,7 +112,7 @@ def _damage(what: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # the parsers raise almost any type on damaged bytes
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        cause = " ".join(str(getattr(error, "message", error)).split())[:120] or type(error).__name__
         raise InputError(
             f"cannot read {what}, which is truncated or damaged ({cause}): save or copy it again"
         ) from error
@@ -115,6 +128,12 @@ def _with_pairs(variables: dict[str, Variable]) -> dict[str, Variable]:
         if scope and (parts := part_names(fields)) and fields[parts[0]].shape == fields[parts[1]].shape:
             variables.setdefault(scope, fields[parts[0]].joined(fields[parts[1]], scope))
     return variables
+
+
+def _of_recording(recording: Recording) -> Iterator[Variable]:
+    yield Variable("stream", recording.shape, 16, False, lambda: recording[:, :], recording)
+    for key, value in recording.keys.items():
+        yield Variable(key, np.shape(value), 8, False, partial(np.array, value, float))
 
 
 def _npz(archive: zipfile.ZipFile) -> Iterator[Variable]:

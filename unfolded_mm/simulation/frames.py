@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.errors import InputError, check_integer
+from unfolded_mm.errors import InputError, check_integer, within_memory
 from unfolded_mm.simulation.channels import Links
 from unfolded_mm.simulation.panels import OnPanels, draw_panel_gains
 from unfolded_mm.simulation.path_loss import draw_gains
@@ -15,7 +15,7 @@ from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import complex_normal, generator
 from unfolded_mm.system.band import Band
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.cfo import phasors
+from unfolded_mm.system.cfo import adjacent, phasors
 from unfolded_mm.system.planes import abs2
 from unfolded_mm.system.rays import Rays
 
@@ -23,6 +23,7 @@ from unfolded_mm.system.rays import Rays
 _LINKS_AT_ONCE = 512
 
 
+@within_memory()
 def simulate(
     scenario: Scenario | None = None,
     frames: int = 1,
@@ -83,9 +84,12 @@ def simulate(
     if (
         frequency := scenario.draw_frequencies(frequency_rng, frames, scenario.devices, scenario.pilot_length)
     ) is not None:
-        sent = sent * phasors(frequency, scenario.pilot_length).to(dtype)[..., None]
+        sent = sent * phasors(frequency, adjacent(scenario.pilot_length)).to(dtype)[..., None]
     if antenna_gains is not None:
         channels *= antenna_gains[:, None, None]
+    if (band := scenario.band) is not None and (scenario.antenna_delay or scenario.timing_advance):
+        delays = scenario.draw_antenna_delays(gain_rng.spawn(1)[0], scenario.antennas)
+        channels *= band.response(delays - scenario.timing_advance)[:, None]
 
     noise = complex_normal(noise_rng, frames, scenario.antennas, scenario.pilot_length * size).to(dtype)
     if profile is not None:

@@ -24,7 +24,9 @@ class Impairments:
         dc_offset_db: the mean power of the antennas' offsets over the expected input. None for no offsets.
         receiver_known: whether the capture states those gains and offsets.
         noise_spread_db: the rms spread of the antennas' noise. The capture states it.
-        frequency_offset_cycles: each device in each frame turns by up to this many cycles over the pilot, either way.
+        frequency_offset_cycles: each device in each frame rotates by up to this many cycles over the pilot, either way.
+        antenna_delay: with OFDM, each antenna is early or late by up to this many seconds.
+        timing_advance: with OFDM, all devices arrive this many seconds earlier than the capture states.
         power_error_db: the rms error of each device's power in each frame.
         interferers: transmitters in each frame whose Gaussian symbols the capture does not hold.
         interferer_db: the power of each over a device of mean gain.
@@ -39,6 +41,8 @@ class Impairments:
     receiver_known: bool = False
     noise_spread_db: float = 0.0
     frequency_offset_cycles: float = 0.0
+    antenna_delay: float = 0.0
+    timing_advance: float = 0.0
     power_error_db: float = 0.0
     interferers: int = 0
     interferer_db: float = 0.0
@@ -50,9 +54,9 @@ class Impairments:
         """Whether there is anything that a capture does not state."""
         receiver = self.phase_error_deg or self.gain_error_db or self.dead_antennas or self.dc_offset_db is not None
         devices = self.frequency_offset_cycles or self.power_error_db or self.interferers
-        return bool(devices or (receiver and not self.receiver_known))
+        return bool(devices or self.antenna_delay or self.timing_advance or (receiver and not self.receiver_known))
 
-    def check_impairments(self, antennas: int, quantised: bool) -> None:
+    def check_impairments(self, antennas: int, quantised: bool, ofdm: bool) -> None:
         if self.phase_error_deg != "random":
             check_number("phase_error_deg (or random)", self.phase_error_deg, 0, 360)
         for name in ("gain_error_db", "noise_spread_db", "power_error_db"):
@@ -62,6 +66,10 @@ class Impairments:
             check_number("dc_offset_db (null for none)", self.dc_offset_db, -100, 30)
         check_flag("receiver_known", self.receiver_known)
         check_number("frequency_offset_cycles", self.frequency_offset_cycles, 0, 1000)
+        check_number("antenna_delay (in seconds)", self.antenna_delay, 0, 1e-2)
+        check_number("timing_advance (in seconds)", self.timing_advance, -1e-2, 1e-2)
+        if not ofdm and (self.antenna_delay or self.timing_advance):
+            raise InputError("antenna_delay and timing_advance apply to OFDM alone: set subcarriers, or leave them out")
         check_integer("interferers", self.interferers, 0, 1000)
         check_number("interferer_db", self.interferer_db, -100, 100)
         check_integer("fine_antennas", self.fine_antennas, 0, antennas)
@@ -77,6 +85,9 @@ class Impairments:
         random, dead = rng.uniform(-np.pi, np.pi, antennas), rng.permutation(antennas) < self.dead_antennas
         phase = random if isinstance(self.phase_error_deg, str) else phase * math.radians(self.phase_error_deg)
         return torch.from_numpy(np.exp(1j * phase) * 10 ** (size * self.gain_error_db / 20) * ~dead)
+
+    def draw_antenna_delays(self, rng: np.random.Generator, antennas: int) -> Tensor:
+        return torch.from_numpy(rng.uniform(-1, 1, antennas) * self.antenna_delay)
 
     def draw_dc_offset(self, rng: np.random.Generator, antennas: int, input_power: float) -> Tensor | None:
         if self.dc_offset_db is None:

@@ -110,7 +110,7 @@ class Scenario(Impairments, Waveform):
         check_number("min_distance_m", self.min_distance_m, 0.1)
         check_number("radius_m", self.radius_m, self.min_distance_m, 1e7)
         check_choice("gain_control", self.gain_control, ("frame", "fixed"))
-        self.check_impairments(self.antennas, self.unit_quantiser() is not None)
+        self.check_impairments(self.antennas, self.unit_quantiser() is not None, self.subcarriers is not None)
 
     def check_sizes(self, frames: int, item_bytes: int = 8) -> None:
         wide = () if self.subcarriers is None else (self.subcarriers, self.fft_size or self.subcarriers)

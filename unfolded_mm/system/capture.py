@@ -11,6 +11,8 @@ from unfolded_mm.limits import check_sizes
 from unfolded_mm.system import reading
 from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.band import Band, read_band
+from unfolded_mm.system.cfo import adjacent
+from unfolded_mm.system.framing import Framing
 from unfolded_mm.system.geometry import Geometry, read_geometry, read_panel_gains
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, energies, to_planes
@@ -51,10 +53,16 @@ class Capture:
         antenna_noise_var: [M], in place of ``noise_var``, which then holds its mean.
         antenna_thresholds, antenna_levels: [M, L-1] and [M, L], with or without a frame axis, in place of
             ``thresholds`` and ``levels``. An antenna with fewer bits pads both with +inf.
-        unquantised: bool [M], the antennas whose rows of R hold Y itself.
+        unquantised, unquantized: bool [M], the antennas whose rows of R hold Y itself.
         subcarrier_spacing: in Hz.
-        subcarriers: [P], the FFT bin of each, which may be negative. By default 0 to P - 1.
-        max_delay: delays, timing error included, lie from 0 to this many seconds. By default the normal cyclic prefix.
+        subcarriers: [P], the FFT bin of each, which may be negative, or a half-integer. By default 0 to P - 1.
+        min_delay, max_delay: delays, timing error included, lie between so many seconds. By default from 0 to the
+            normal cyclic prefix.
+        antenna_delays: [M], in seconds, by which each antenna delays the signal. H includes them.
+        symbol_times: [T], when the pilot symbols were sent, in symbols, if they are not adjacent.
+        stream: the ADC output as it was recorded, complex [M, samples], in place of ``R``.
+        frame: the layout of its frames: ``frame_starts``, ``fft_size``, ``sample_rate``, ``cyclic_prefix``,
+            ``pilot_symbols``, ``phase_compensation`` and ``carrier_frequency``.
         frequency_domain: whether R holds the P subcarriers themselves, in place of time samples.
         antenna_positions: [M, 3], x, y and z in wavelengths with z up, in place of ``array``. Any order will do.
         antenna_polarisation: integer labels [M]. Ports with different ones share angles, and fade independently.
@@ -62,7 +70,7 @@ class Capture:
         panel_gains: [panels, N], which multiply g at each panel, in the order of the sorted labels. H includes them.
 
     Attributes:
-        band: those four keys, checked, or None for narrowband.
+        band: the keys of OFDM, checked, or None for narrowband.
         geometry: the three keys of a stated array, checked, or None.
         site: what is known of the site's channels, if anything.
         shared_angles: whether its devices are known to be crowded into the same angles.
@@ -77,11 +85,13 @@ class Capture:
     geometry: Geometry | None = None
     site: Site | None = None
     panel_gains: Tensor | None = None
+    antenna_delays: Tensor | None = None
+    symbol_times: Tensor | None = None
 
     def __init__(
         self,
-        R: Any,
-        D: Any,
+        R: Any = None,
+        D: Any = None,
         g: Any = None,
         noise_var: Any = None,
         *,
@@ -107,15 +117,29 @@ class Capture:
         antenna_polarisation: Any = None,
         antenna_panel: Any = None,
         panel_gains: Any = None,
+        min_delay: Any = None,
+        antenna_delays: Any = None,
+        symbol_times: Any = None,
+        unquantized: Any = None,
+        stream: Any = None,
+        **frame: Any,
     ) -> None:
         self.notes: tuple[str, ...] = ()
         self.band: Band | None = None
         ofdm = {"subcarriers": subcarriers, "max_delay": max_delay, "frequency_domain": frequency_domain}
-        if subcarrier_spacing is None and (given := [key for key, value in ofdm.items() if value is not None]):
+        ofdm["min_delay"] = min_delay
+        R, framing = reading.framed(R, D, stream, frame, subcarrier_spacing, subcarriers)
+        if stream is not None and framing is not None:
+            subcarrier_spacing = framing.spacing
+        given = [key for key, value in (*ofdm.items(), ("antenna_delays", antenna_delays)) if value is not None]
+        if subcarrier_spacing is None and given:
             raise InputError(f"{given[0]} is given without subcarrier_spacing, which marks OFDM: add it, in Hz")
-        self.R, self.D = reading.samples_and_pilots(R, D, subcarrier_spacing is not None)
+        self.R, self.D = reading.samples_and_pilots(R, D, subcarrier_spacing is not None, subcarriers)
         if subcarrier_spacing is not None:
             self.band, self.notes = read_band(self.R.shape[3], self.D, subcarrier_spacing, **ofdm)
+        self.symbol_times = reading.symbol_times(symbol_times, self.pilot_length)
+        if framing is not None:
+            vars(self).update(vars(self.framed_by(framing)))
         sizes = self.frames, self.antennas, self.devices, self.pilot_length
         check_sizes(*sizes, self.R.element_size(), *self.channel_shape[3:], *self.R.shape[3:])
         self.activity_ratio = reading.activity_ratio(activity_ratio)
@@ -132,6 +156,10 @@ class Capture:
         self.antenna_gains = reading.per_antenna("antenna_gains", antenna_gains, self.R.dtype, self.R)
         self.dc_offset = reading.per_antenna("dc_offset", dc_offset, self.R.dtype, self.R)
         self.antenna_noise_var = reading.per_antenna("antenna_noise_var", antenna_noise_var, torch.float64, self.R)
+        self.antenna_delays = reading.per_antenna("antenna_delays", antenna_delays, torch.float64, self.R)
+        if self.band is not None and self.antenna_delays is not None:
+            reading.check_delays(self.antenna_delays, self.band.spacing)
+        unquantised = unquantized if unquantised is None else unquantised
         self.unquantised = reading.per_antenna("unquantised", unquantised, torch.bool, self.R)
         if self.antenna_gains is not None and not self.antenna_gains.any():
             raise InputError("antenna_gains is zero for every antenna: give at least one a gain, or leave it out")
@@ -203,7 +231,23 @@ class Capture:
 
     @property
     def subcarriers(self) -> Tensor | None:
-        return None if self.band is None else torch.tensor(self.band.bins)
+        return None if self.band is None else torch.tensor(self.band.bins) + (self.band.shift or 0)
+
+    @property
+    def min_delay(self) -> float | None:
+        return None if self.band is None else self.band.min_delay or None
+
+    @property
+    def times(self) -> Tensor:
+        """Of the pilot symbols, in symbols from their mean, [T]."""
+        return adjacent(self.pilot_length) if self.symbol_times is None else self.symbol_times
+
+    @property
+    def lags(self) -> Tensor | None:
+        """What ``antenna_delays`` do to each subcarrier, complex [P, M]."""
+        if self.band is None or self.antenna_delays is None:
+            return None
+        return self.band.response(self.antenna_delays).T.to(self.R)
 
     @property
     def max_delay(self) -> float | None:
@@ -280,6 +324,14 @@ class Capture:
         gains = self.antenna_gains
         return values if gains is None else values * (gains != 0) / torch.where(gains != 0, gains, 1)
 
+    def framed_by(self, framing: Framing) -> "Capture":
+        """With the phases and the times that its pilot symbols have in that ``framing``."""
+        times = reading.symbol_times(framing.times, self.pilot_length)
+        return self.updated(
+            D=framing.as_received(self.D, self.band),
+            symbol_times=times if self.symbol_times is None else self.symbol_times,
+        )
+
     def select(self, frames: slice | Tensor) -> "Capture":
         """The frames picked by a slice, a mask or indices."""
         changes = {name: value[frames] for name in _PER_FRAME if (value := getattr(self, name)) is not None}
@@ -297,7 +349,7 @@ class Capture:
         axes = {"R": 1, "H": 1, "cells": 3, "antenna_thresholds": 1, "antenna_levels": 1, "ray_gains": 0}
         changes: dict[str, Any] = {
             name: value.index_select(axis, order.to(value.device))
-            for name, axis in (axes | dict.fromkeys(_PER_ANTENNA, 0)).items()
+            for name, axis in (axes | dict.fromkeys((*_PER_ANTENNA, "antenna_delays"), 0)).items()
             if (value := getattr(self, name)) is not None
         }
         changes["geometry"] = self.geometry and self.geometry.reordered(order.cpu())
@@ -330,7 +382,7 @@ class Capture:
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Capture":
         """A copy on another ``device``, or in the precision of ``dtype`` (real or complex)."""
         changes: dict[str, Any] = {}
-        for name in (*_PER_FRAME, *_PER_ANTENNA, "D", "g", "panel_gains"):
+        for name in (*_PER_FRAME, *_PER_ANTENNA, "D", "g", "panel_gains", "antenna_delays"):
             if (value := getattr(self, name)) is not None:
                 changes[name] = value.to(device, dtype.to_complex() if dtype and value.is_complex() else None)
         if self.quantiser is not None:

@@ -99,6 +99,8 @@ def _table(name: str, values: Any, samples: Tensor, used: Tensor) -> Tensor:
     if array.shape[-1] > MAX_LEVELS:
         raise InputError(f"{name} has {array.shape[-1]} values per antenna: give up to {MAX_LEVELS}")
     padding |= ~used.numpy(force=True)[:, None]
+    if (np.isnan(array) & ~padding).any():
+        raise InputError(f"{name} holds NaN: pad the rows of antennas with fewer bits with +inf")
     table = real_tensor(name, np.where(padding, 0, array)).masked_fill(torch.from_numpy(padding), torch.inf)
     if not ((table[..., 1:] > table[..., :-1]) | table[..., 1:].isinf()).all():
         raise InputError(

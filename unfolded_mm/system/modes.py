@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unfolded_mm.system.band import Band
 
-# The prior on delays, in units of max_delay, is a sum of four parts. Most is an exponential of this decay from 0 to 1.
+# The prior on delays, from min_delay at 0 to max_delay at 1, has four parts. Most is an exponential of this decay.
 _DECAY = 0.4
 # Direct paths on time lie at 0, and a few come just before it. Without these two, 0 would be the worst delay to have.
 _ON_TIME, _EARLY, _EARLY_DECAY = 0.1, 0.02, 0.05
@@ -73,6 +73,8 @@ def _modes(band: Band, neglected: float) -> Modes:
     left = 1 - powers.cumsum(1) / lengths[:, None]
     count = int((left > neglected).sum(1).max()) + 1
     places = used.flatten().nonzero()[:, 0][order.argsort()]
+    if band.min_delay:
+        vectors = vectors * torch.exp(-2j * math.pi * band.min_delay * band.spacing * padded)[..., None]
     return Modes(band, places, (vectors * powers.relu().sqrt()[:, None])[..., :count])
 
 

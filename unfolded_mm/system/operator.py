@@ -15,6 +15,9 @@ _GAUSS_SIZE = 56
 _SAMPLED, _GOLDEN = 24, (math.sqrt(5) - 1) / 2
 # With fewer slots or rows than this, there is too little to average over.
 _FEWEST = 8
+_CONFUSABLE = 0.55
+# The kurtosis of a pilot's samples: 1 at constant power, and 2 if they are Gaussian.
+BURSTY = 3.5
 
 
 class Operator(ABC):
@@ -244,17 +247,34 @@ class Pilots:
         return cross.clamp_min(0) * symbols / max(devices * (devices - 1), 1)
 
     @cached_property
-    @torch.no_grad()
     def nearly_iid(self) -> bool:
-        """Whether pilots are no more alike than random ones, as message passing assumes. It samples one block."""
+        """Whether pilots are no more alike than random ones, as message passing assumes."""
+        correlations, slots = self._correlations
+        if min(slots, rows := correlations.shape[1]) < _FEWEST:
+            return False
+        # For random pilots these are exponential with a mean of 1, or somewhat more spread if the pilots are real.
+        likeness = slots * correlations
+        return bool(likeness.mean() < 2 and likeness.amax(1).mean() < 2 * math.log(rows) + 1)
+
+    @property
+    def confusable(self) -> bool:
+        """Whether a typical pilot is mostly the same as some other."""
+        return bool(self._correlations[0].amax(1).mean() > _CONFUSABLE)
+
+    @cached_property
+    @torch.no_grad()
+    def _correlations(self) -> tuple[Tensor, int]:
+        """The squared ones of a sample of one block's columns with all its others, and their length."""
         matrix = self.operator.select(self.energy.new_zeros(1, dtype=torch.long)).block(0)[0]
         slots, rows = matrix.shape
-        if min(slots, rows) < _FEWEST:
-            return False
         sample = (torch.arange(min(rows, _SAMPLED), device=matrix.device) * (_GOLDEN * rows)).long() % rows
-        likeness = slots * abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0)
-        # For random pilots these are exponential with a mean of 1, or somewhat more spread if the pilots are real.
-        return bool(likeness.mean() < 2 and likeness.amax(1).mean() < 2 * math.log(rows) + 1)
+        return abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0), slots
+
+    @cached_property
+    def bursty(self) -> bool:
+        """Whether each device sends on so few symbols that some hold far more signal than others."""
+        powers = self._squared.detach()
+        return bool(powers.square().sum() * powers.shape[1] > BURSTY * powers.sum())
 
     @property
     def length(self) -> Tensor | int:

@@ -1,19 +1,82 @@
 """Checking the arguments of a ``Capture``, and bringing each to its one layout."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
+from unfolded_mm.system.band import half_shift
+from unfolded_mm.system.framing import KEYS, Framing
+from unfolded_mm.system.shapes import whole_shapes
 from unfolded_mm.system.tensors import complex_samples, complex_tensor, real_tensor, real_vector
 
 DEFAULT_ACTIVITY = 0.1
+# One value may stand for all antennas.
+SHARED = ("dc_offset", "unquantised")
 
 
-def samples_and_pilots(R: Any, D: Any, ofdm: bool) -> tuple[Tensor, Tensor]:
+def framed(
+    R: Any, D: Any, stream: Any, keys: Mapping[str, Any], spacing: Any, subcarriers: Any
+) -> tuple[Any, Framing | None]:
+    """R, which may have to be cut from the ``stream``, and the layout of a frame if ``keys`` state one."""
+    if unknown := keys.keys() - set(KEYS):
+        raise TypeError(f"Capture() got an unexpected keyword argument {min(unknown)!r}")
+    if D is None or (R is None) == (stream is None):
+        raise InputError("a capture needs the pilots D, and either R or stream: give those")
+    keys = {key: value for key, value in keys.items() if value is not None}
+    if stream is None and not keys:
+        return R, None
+    if stream is None:
+        samples = samples_and_pilots(R, D, spacing is not None, subcarriers)[0]
+        if "frame_starts" in keys:
+            raise InputError("frame_starts is given with R, whose frames are cut already: leave it out")
+        if spacing is not None and "sample_rate" not in keys:
+            keys = {"fft_size": samples.shape[3], **keys}
+        return R, Framing.of(keys, samples.shape[2], spacing)
+    stream = stream.numpy(force=True) if isinstance(stream, Tensor) else np.asarray(stream)
+    if stream.ndim != 2 or stream.dtype.kind != "c":
+        raise InputError(f"stream has shape {list(stream.shape)} and type {stream.dtype}: give complex [M, samples]")
+    framing = framing_of(tuple(complex_tensor("D", D).shape), keys, spacing, subcarriers)
+    framing = framing.on(stream, bool(half_shift(subcarriers)))
+    return framing.cut(stream), framing
+
+
+def framing_of(pilots: tuple[int, ...], keys: Mapping[str, Any], spacing: Any, subcarriers: Any) -> Framing:
+    """That of a stream whose D has the shape ``pilots``, with its axes in order."""
+    if spacing is None and "fft_size" not in keys:
+        symbols = pilots[-1] if len(pilots) > 1 else 1
+    elif len(pilots) > 2:
+        symbols = pilots[-2]
+    else:  # N x P or N x T
+        listed = real_tensor("pilot_symbols", keys["pilot_symbols"]).numel() if "pilot_symbols" in keys else None
+        count = None if subcarriers is None else real_tensor("subcarriers", subcarriers).numel()
+        symbols = listed or (1 if pilots[-1] == count else pilots[-1])
+    return Framing.of(keys, symbols, spacing)
+
+
+def symbol_times(value: Any, symbols: int) -> Tensor | None:
+    """About their mean, or None if the symbols are adjacent."""
+    if value is None:
+        return None
+    times = real_tensor("symbol_times", value).flatten().cpu()
+    if len(times) != symbols or (times.diff() <= 0).any():
+        raise InputError(f"symbol_times has {len(times)} entries: give an increasing one for each of the {symbols}")
+    return None if torch.allclose(times.diff(), times.new_ones(())) else times - times.mean()
+
+
+def samples_and_pilots(R: Any, D: Any, ofdm: bool, subcarriers: Any = None) -> tuple[Tensor, Tensor]:
     samples, pilots = complex_samples("R", R), complex_tensor("D", D)
+    count = None if subcarriers is None else real_tensor("subcarriers", subcarriers).numel()
+    of_samples, of_pilots = whole_shapes(tuple(samples.shape), tuple(pilots.shape), ofdm, count, False)
+    same = math.prod(of_pilots) > pilots.numel()
+    samples, pilots = (
+        samples.reshape(of_samples),
+        pilots[..., None].repeat(1, 1, of_pilots[2]) if same else pilots.reshape(of_pilots),
+    )
     rank, of_r, of_d = (3, "M, T, S", "N, T, P") if ofdm else (2, "M, T", "N, T")
     if samples.ndim not in (rank, rank + 1):
         other = (
@@ -59,13 +122,20 @@ def per_antenna(name: str, value: Any, dtype: torch.dtype, samples: Tensor) -> T
     if value is None:
         return None
     values, antennas = complex_tensor(name, value) if dtype.is_complex else real_tensor(name, value), samples.shape[1]
+    if values.numel() == 1 and name in SHARED:
+        values = values.flatten().repeat(antennas)
     if values.squeeze().ndim > 1 or values.numel() != antennas:
         raise InputError(f"{name} has shape {list(values.shape)}: give one value per antenna ({antennas})")
     if dtype == torch.bool and not ((values == 0) | (values == 1)).all():
         raise InputError(f"{name} holds values other than 0 and 1: give one flag per antenna")
-    if dtype.is_floating_point:
+    if name == "antenna_noise_var":
         values = real_vector(name, values, antennas, "antenna")
     return values.flatten().to(samples.device, dtype)
+
+
+def check_delays(delays: Tensor, spacing: float) -> None:
+    if (most := float(delays.abs().max())) * spacing > 0.5:
+        raise InputError(f"antenna_delays reaches {most:g}, and a symbol lasts {1 / spacing:.3g} s: give seconds")
 
 
 def device_gains(g: Any, frames: int, sending: Tensor) -> Tensor:

@@ -36,7 +36,8 @@ class Site:
     def antennas(self) -> int:
         return self.covariances.shape[1]
 
-    @property
+    @cached_property
+    @torch.inference_mode(False)
     def covariance(self) -> Tensor:
         """That of all components together."""
         return (self.weights[:, None, None] * self.covariances).sum(0)

@@ -59,11 +59,13 @@ class Slots(Samples):
     Attributes:
         basis: the rotation of each symbol and block, complex [F or 1, T, B, W, W], or None if there is none.
         loads: the signal's expected power in each slot of a symbol, [F or 1, B W], or None if all are alike.
+        lags: what each antenna's own delay does to each subcarrier, complex [P, M], if they have any.
     """
 
     modes: Modes
     basis: Tensor | None = None
     loads: Tensor | None = None
+    lags: Tensor | None = None
 
     @classmethod
     def of(cls, modes: Modes, pilots: Tensor, shapes: Tensor, gains: Tensor) -> tuple["Slots", Tensor | None]:
@@ -121,6 +123,7 @@ class Slots(Samples):
         """Samples [F, 2, T S, M] at the places of the blocks, complex [F, T, B, W, M]."""
         modes = self.modes
         subcarriers = modes.band.to_subcarriers(to_complex(planes).unflatten(1, (-1, modes.band.size)), 2)
+        subcarriers = subcarriers if self.lags is None else subcarriers * self.lags.conj()
         return modes.to_blocks(subcarriers, 2).unflatten(2, modes.responses.shape[:2])
 
     def from_samples(self, planes: Tensor) -> Tensor:
@@ -129,7 +132,9 @@ class Slots(Samples):
     def to_samples(self, planes: Tensor) -> Tensor:
         modes = self.modes
         places = self.rotated_back(to_complex(planes).unflatten(1, (-1, *modes.responses.shape[:2])))
-        return to_planes(modes.band.to_samples(modes.from_blocks(places.flatten(2, 3), 2), 2).flatten(1, 2))
+        subcarriers = modes.from_blocks(places.flatten(2, 3), 2)
+        subcarriers = subcarriers if self.lags is None else subcarriers * self.lags
+        return to_planes(modes.band.to_samples(subcarriers, 2).flatten(1, 2))
 
     def rotated(self, places: Tensor) -> Tensor:
         """Complex [F, T, B, W, G] from the places to the slots."""

@@ -34,6 +34,13 @@ def real_tensor(name: str, value: Any) -> Tensor:
     return tensor.double()
 
 
+def real_scalar(name: str, value: Any) -> float:
+    values = real_tensor(name, value)
+    if values.numel() != 1:
+        raise InputError(f"{name} has shape {list(values.shape)}: give one value")
+    return float(values)
+
+
 def complex_tensor(name: str, value: Any) -> Tensor:
     """``value`` in the complex type of its own precision."""
     tensor = numeric_tensor(name, value)

@@ -158,9 +158,10 @@ class WidebandPilots(Pilots):
     """The pilots of OFDM, with B L rows to a device. Its modes are rotated so that its own columns are orthogonal."""
 
     slots: Slots
+    bursty = False  # its slots' ``crest`` says so
 
-    def __init__(self, symbols: Tensor, gains: Tensor, modes: Modes) -> None:
-        """From ``symbols`` [F or 1, N, T, P] and ``gains`` [N] or [F, N]."""
+    def __init__(self, symbols: Tensor, gains: Tensor, modes: Modes, lags: Tensor | None = None) -> None:
+        """From ``symbols`` [F or 1, N, T, P], ``gains`` [N] or [F, N], and the ``lags`` of ``Slots``."""
         self._symbols, self._gains, self._modes = symbols, torch.atleast_2d(gains), modes
         responses = self._modes.responses.to(symbols.device)
         pilots = self._modes.to_blocks(symbols.permute(0, 3, 2, 1), 1).unflatten(1, responses.shape[:2])
@@ -176,6 +177,7 @@ class WidebandPilots(Pilots):
         shapes = responses.to(symbols)[:, None] @ (rotation * scale[..., None, :]).to(symbols)
         self.energy = (self._lengths.square() * self._gains[:, None, :, None]).transpose(1, 2).flatten(1)
         slots, shares = Slots.of(modes, pilots.detach(), shapes, self._gains.detach())
+        slots = replace(slots, lags=lags)
         self._operator = WidebandOperator(pilots, shapes, slots, shares)
         self.modes, self.block_modes, self.slots = modes.count, responses.shape[2], slots
 
@@ -191,7 +193,7 @@ class WidebandPilots(Pilots):
         if len(self.energy) == 1:
             return self
         symbols, gains = (part if len(part) == 1 else part[frames] for part in (self._symbols, self._gains))
-        return WidebandPilots(symbols, gains, self._modes)
+        return WidebandPilots(symbols, gains, self._modes, self.slots.lags)
 
     @cached_property
     def curvature(self) -> Tensor:
@@ -229,6 +231,7 @@ class WidebandPilots(Pilots):
         shapes, lengths = _take(self.operator.shapes, devices, 2), _take(self._lengths, devices, 2)
         weighted = coefficients.unflatten(1, (-1, blocks, modes)).transpose(1, 2) * lengths[..., None].to(shapes.real)
         responses = self._modes.from_blocks((shapes @ weighted).transpose(1, 2).flatten(2, 3), 2)
+        responses = responses if self.slots.lags is None else responses * self.slots.lags
         return placed(responses, None if rows is None else devices, count).permute(0, 3, 1, 2)
 
     def coefficients(self, channels: Tensor) -> Tensor:
@@ -236,7 +239,9 @@ class WidebandPilots(Pilots):
         pilots, shapes = self.operator.pilots, self.operator.shapes
         scale = (self._lengths > 0) / self._lengths.clamp_min(1e-300)
         duals = (shapes * abs2(pilots).sum(3).mT[..., None] * scale[..., None, :].to(shapes.real)).mH
-        places = self._modes.to_blocks(channels.permute(0, 2, 3, 1), 2).unflatten(2, pilots.shape[1:3])
+        responses = channels.permute(0, 2, 3, 1)
+        responses = responses if self.slots.lags is None else responses * self.slots.lags.conj()
+        places = self._modes.to_blocks(responses, 2).unflatten(2, pilots.shape[1:3])
         return (duals.transpose(1, 2) @ places).flatten(1, 3)
 
     @cached_property

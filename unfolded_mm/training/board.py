@@ -73,6 +73,8 @@ class TrainingBoard(Callback):
         for name, metrics in pl_module.validation.items():
             for metric, value in metrics.items():
                 self._writers[name].add_scalar(f"1_validation/{metric}", value, step)
+            # TensorBoard orders its cards by name, and this is the one to open on.
+            self._writers[name].add_scalar("0_nmse_db/validation", metrics["nmse_db"], step)
         writer = self._writers[network.architecture.name]
         values = {name: base.expand(network.schedule.rows).tolist() for name, base in network.schedule.base.items()}
         writer.add_figure("3_learned_values/by_layer", _by_layer(values), step)

@@ -28,6 +28,8 @@ class WholeCheckpoints(TorchCheckpointIO):
         self._stop = stop
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
+        if Path(path).name.startswith("hpc_ckpt"):
+            return  # a requeue's, taken in the middle of a step. The job resumes from last.ckpt
         with io.BytesIO() as contents, self._stop.deferring():
             torch.save(checkpoint, contents)
             write_whole(path, contents.getvalue())

@@ -66,6 +66,10 @@ class FrameData(LightningDataModule):
     def val_dataloader(self) -> "_Fixed":
         return _Fixed([self.batch("validation", 0, point) for point in range(self.sampling.validation_points)])
 
+    def held_out(self) -> Iterator[Capture]:
+        """Twice as many points as validation has, which has a say in the weights, and no fewer than four."""
+        return (self.batch("test", 0, point) for point in range(max(2 * self.sampling.validation_points, 4)))
+
     def transfer_batch_to_device(self, batch: Capture, device: torch.device, dataloader_idx: int) -> Capture:
         return batch.to(device)
 

@@ -15,19 +15,23 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from unfolded_mm.errors import InputError, check_integer
+from unfolded_mm.errors import EstimationWarning, InputError, check_integer
 from unfolded_mm.estimators.base import warn_of
+from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS, Architecture, check_groups
+from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.channels import ChannelFile
 from unfolded_mm.io.defaults import changed, defaults_of
 from unfolded_mm.io.scenarios import checked_channel_file
 from unfolded_mm.io.signals import Interrupted, handling
 from unfolded_mm.io.weights import load_weights, save_weights, shipped_weights, training_record
+from unfolded_mm.registry import build_estimator
 from unfolded_mm.settings import build, flatten
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training.board import TrainingBoard
 from unfolded_mm.training.checkpoints import WholeCheckpoints, resumable_step
+from unfolded_mm.training.comparison import compared
 from unfolded_mm.training.data import FrameData, Sampling
 from unfolded_mm.training.module import Optimiser, Tally, UnfoldedModule
 from unfolded_mm.training.site import site_of
@@ -84,7 +88,7 @@ class Training:
 
         self._record = {"seed": config["seed"], "fine_tuned": config["init_from"] is not None, **asdict(optimiser)}
         saved = training_record(self.weights) or {}
-        self.finished = step == steps == saved.get("steps")
+        self.finished = step == steps == saved.get("steps") and not saved.get("interrupted")
         if self.finished and (late := [key for key, value in self._record.items() if saved.get(key, value) != value]):
             raise InputError(
                 f"optimiser.{late[0]} has no effect, because {folder} has taken all its steps: raise "
@@ -116,6 +120,8 @@ class Training:
             # Evaluations know weights by their file's digest, so a finished run's file is left as it is.
             if not self.finished:
                 record = {"steps": trainer.global_step, **self._record}
+                if report is None:  # the weights are then those of the step itself
+                    record |= {"keep": 0, "only_if_better": False, "interrupted": True}
                 save_weights(self.weights, self._module.network, asdict(self._data.ranges), record)
         if stop.signal:
             raise Interrupted(
@@ -124,6 +130,17 @@ class Training:
                 "to resume",
             )
         return report
+
+    def comparison(self) -> list[list[str]]:
+        """The rows of ``compared`` for the weights that ``run`` has written, as a user would run them."""
+        trained, start = (
+            build_estimator(self._module.network.architecture.name, weights=self.weights, fused=False) for _ in range(2)
+        )
+        assert isinstance(trained, Guarded) and isinstance(start, Guarded)
+        start.network.load_state_dict(self._start)
+        start.site = None
+        with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # the table counts what is redone
+            return compared({"this model": trained, "its starting point": start, "mm": MM()}, self._data.held_out())
 
     def _fit(self) -> dict[str, dict[str, float]]:
         trainer, module, data = self._trainer, self._module, self._data
@@ -244,7 +261,8 @@ def _trainer(config: dict[str, Any], folder: Path, board: Callback, stop: Stop) 
     try:
         with _quietly():
             trainer = Trainer(
-                default_root_dir=folder,
+                # Under Slurm, Lightning loads any hpc_ckpt that it finds here, even to validate. It stays empty.
+                default_root_dir=folder / "requeue",
                 callbacks=[board, stop, best, last],
                 plugins=[WholeCheckpoints(stop)],
                 logger=False,

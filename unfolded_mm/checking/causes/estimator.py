@@ -11,6 +11,8 @@ from unfolded_mm.checking.noise import distortion
 _FAILED, _STUCK = 0.25, 0.05
 # A residual of this many times the noise, and this share of the samples, is reported even with no cause.
 _POOR_FIT, _POOR_SHARE = 2.5, 0.3
+# From this share on it is reported too, if no choice of devices does much better.
+_LEAST_SHARE = 0.03
 
 
 class Outcome(NamedTuple):
@@ -36,7 +38,9 @@ def failed_estimator(seen: Examination, outcome: Outcome) -> str | None:
 def poor_fit(seen: Examination, outcome: Outcome) -> str | None:
     """A large residual that neither the data nor the estimator can be blamed for, unless a crowd accounts for it."""
     fits, share = seen.fits, float(np.median(outcome.left))
-    if seen.load > 2 * UNCROWDED or share < _POOR_SHARE:
+    # An estimator that is merely weak leaves far more than the search does.
+    agreed = np.median(outcome.left * [fit.total / fit.noise for fit in fits]) < _POOR_FIT
+    if seen.load > 2 * UNCROWDED or share < (_LEAST_SHARE if agreed else _POOR_SHARE):
         return None
     left = outcome.left * [fit.total for fit in fits]
     if np.median(left / [fit.thermal + distortion(fit)[1] for fit in fits]) < _POOR_FIT:

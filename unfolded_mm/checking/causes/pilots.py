@@ -1,29 +1,55 @@
-"""Pilots that are not the ones in R."""
+"""Pilots that are not the ones in R, or not as R holds them."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import math
+import statistics
+from itertools import chain
 
-from torch import Tensor
-
+from unfolded_mm.checking.causes.changes import Change, fixed_changes
+from unfolded_mm.checking.causes.fitted_changes import fitted_changes
 from unfolded_mm.checking.examination import MATCHED, UNCROWDED, Examination
 from unfolded_mm.checking.pursuit import match
 from unfolded_mm.checking.regression import Design
 
-# Another reading must beat the stated one by this factor and this margin, and a match this good needs no rival.
-_FACTOR, _MARGIN, _SURE = 3.0, 3.0, 25.0
+# A change must explain this share more, beyond a margin for chance.
+_MORE, _MARGIN, _OF_MISFIT = 0.04, 3.0, 0.5
+# All changes are tried with a few columns on so many rows of samples, and the best of them with many columns.
+_ROWS, _FINALISTS, _COLUMNS = 500, 4, 64
+# Each number that a change has fitted costs it this many nats. One that fits none is preferred by this share.
+_PER_NUMBER, _PLAINER = 2.0, 0.01
 # Signal that no pilot explains is reported from this many times the noise that the model allows.
 _FOREIGN = 1.5
 
 
-def misread_pilots(seen: Examination) -> str | None:
-    """Whether another reading of D or R explains the samples far better."""
-    own = seen.match
-    if own > _SURE:
-        return None
-    needed = _FACTOR * own + _MARGIN * (1 + 4 / seen.capture.antennas) / seen.capture.frames**0.5
-    scores = [(match(design.samples, design.columns), fault) for design, fault in _readings(seen)]
-    best, fault = max(scores, key=lambda score: score[0])
-    return fault if best > needed else None
+def misread(seen: Examination, stated: Examination) -> str | None:
+    """Whether a simple change of the ``stated`` D or R explains the samples far better than all that was ``seen``."""
+    capture, rows = seen.capture, seen.design.rows
+    frames = min(max(_ROWS // rows, 2), capture.frames)
+
+    def explained(change: Change, columns: int = 16) -> float:
+        design = Design.of(change.frames, change.centre)
+        nats = match(design.samples[:frames], design.columns[:frames], columns) * rows / design.rows
+        cost = _PER_NUMBER * change.fitted / (capture.frames * seen.directions)
+        return nats * (1 - _PLAINER * bool(change.fitted)) - cost
+
+    # Only a change's score is kept, as each holds a copy of D or R.
+    finalists: list[tuple[float, Change]] = []
+    for change in chain(fixed_changes(stated.frames), fitted_changes(stated)):
+        finalists = sorted((*finalists, (explained(change), change)), key=lambda entry: -entry[0])[:_FINALISTS]
+    own = {
+        centre: max(explained(Change(each.frames, "", centre), _COLUMNS) for each in {seen, stated})
+        for centre in {change.centre for _, change in finalists}
+    }
+    gain, best = max(
+        ((explained(change, _COLUMNS) - own[change.centre], change) for _, change in finalists),
+        key=lambda entry: entry[0],
+    )
+    chance = _MARGIN * (1 + 4 / capture.antennas) / frames**0.5
+    needed = _MORE * own[best.centre] + chance
+    if best.fitted and capture.band is None:
+        # With a number for each symbol, part of any misfit can be fitted, such as the devices' mean frequency offset.
+        whole = rows * statistics.mean(math.log(max(fit.total, 1)) for fit in seen.fits[:frames])
+        needed = max(needed, _OF_MISFIT * (whole - own[best.centre]))
+    return best.fault if gain > needed else None
 
 
 def foreign_signal(seen: Examination) -> str | None:
@@ -46,36 +72,3 @@ def foreign_signal(seen: Examination) -> str | None:
             "this cell's, and look for devices that D or g leaves out, interference, offsets and clipping"
         )
     return None
-
-
-def _readings(seen: Examination) -> Iterator[tuple[Design, str]]:
-    frames, capture = seen.frames, seen.capture
-
-    def with_pilots(pilots: Tensor) -> Design:
-        return Design.of(replace(frames, capture=capture.updated(D=pilots)))
-
-    # Swapping I and Q, or negating one, conjugates R but for a constant phase, which the channels absorb.
-    if capture.band is None:
-        yield (
-            with_pilots(capture.D.conj()),
-            "R fits the conjugate of the pilots, so either D is conjugated (as by MATLAB's ' for .') or R has I and Q "
-            "swapped or one negated: conjugate D in the first case, and mend R in the second",
-        )
-        yield with_pilots(capture.D.flip(-1)), "R fits the pilots reversed in time: reverse the symbols of D"
-        if capture.pilot_length == capture.devices:
-            yield with_pilots(capture.D.mT), "R fits the transpose of D: give D as [N, T], or state --axes D=TN"
-        if capture.pilot_length == capture.antennas:
-            turned = replace(seen.design, samples=frames.samples.mT)
-            yield turned, "R fits the pilots along its antennas: transpose it, or state its order with --axes"
-        return
-    # With OFDM a conjugate also mirrors the subcarriers or the delays, which tells R's from D's.
-    yield with_pilots(capture.D.conj()), "R fits the conjugate of the pilots: conjugate D"
-    yield (
-        Design.of(replace(frames, samples=frames.samples.conj().resolve_conj())),
-        "the conjugate of R fits the pilots, so R has I and Q swapped or one negated: mend R",
-    )
-    half = len(capture.band.bins) // 2
-    yield (
-        with_pilots(capture.D.roll(half, -1)),
-        "R fits the pilots with the halves of the band swapped, as by fftshift: give each one's bin in subcarriers",
-    )

@@ -37,7 +37,9 @@ _OF_DIRECTION, _ENOUGH_SLOTS = 0.5, 16
 # What a direction's noise had above the others' falls to no less than this share in a layer.
 _FADING = 0.6
 # Signs do not show a signal's amplitude, however many antennas see it. So this share of that distortion stays.
-_OF_SIGNS = 0.15
+_OF_SIGNS = 0.25
+# With pilots in bursts, no symbol's signal is taken to be known better than this share of the mean error.
+_QUIETEST = 0.1
 
 
 class _Part(NamedTuple):
@@ -165,13 +167,13 @@ class Exact(Step):
 
     def _relinearise(self, left: Tensor, free: Tensor, parts: list[_Part]) -> None:
         """About z - S^-1 (z - P m) / diag(S^-1), which is each slot's signal as the other slots predict it."""
-        colour, basis = self._colour, self._basis
+        colour, basis, bursty = self._colour, self._basis, self._problem.pilots.bursty
         kept = (free / colour).mean(1, keepdim=True)
         excess = (abs2(left / colour).mean((1, 2), keepdim=True) / kept.mean(2, keepdim=True)).clamp_min(1)
         share, own = basis.antenna_powers(kept), basis.antenna_powers(self._floor.expand_as(kept))
         if share is None or own is None:
             share, own = kept.mean(2, keepdim=True), self._floor
-        if self._problem.pilots.slots.crest is not None:
+        if self._problem.pilots.slots.crest is not None or bursty:
             by_slot = torch.ones_like(free[..., :1])
             for solver, _, slots in parts:
                 by_slot[slots] = 1 - solver.leverage()
@@ -181,7 +183,7 @@ class Exact(Step):
         profile = basis.antenna_powers((errors / errors.mean(2, keepdim=True))[:, None])
         weight = 1 if profile is None else (profile[:, 0] / own).mean(2, keepdim=True)
         variance = (excess / (share * own) - 1).mean(2, keepdim=True) / weight
-        variance = variance.maximum(errors.mean(2, keepdim=True)) * self._noise
+        variance = variance.maximum(errors.mean(2, keepdim=True) * (_QUIETEST if bursty else 1)) * self._noise
         observation, noise = self._problem.relinearised(to_planes(cavity), variance[:, None], profile)
         self._observation = self._observation.lerp(basis.analyse(to_complex(observation)), _ADC_RENEWAL)
         by_direction = basis.direction_powers(noise[:, 0])

@@ -9,7 +9,7 @@ from unfolded_mm.operations.grid import check_grid
 GROUPS = ("epsilon", "a", "b", "threshold", "step", "momentum", "variance")
 EXTENSIONS = ("momentum", "coupling", "exact_likelihood", "message_passing", "denoiser")
 # Switches with no weights of their own, which any model can take on or drop, and the file version that each needs.
-WEIGHTLESS = {"direct_wave": 2, "general": 3}
+WEIGHTLESS = {"direct_wave": 2, "general": 3, "extra_passes": 3}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +32,7 @@ class Architecture:
         oversampling: angles per antenna.
         direct_wave: fit the curved direct wave of a device near a long linear array, and shrink only the rest.
         general: take the exact step for pilots that are not nearly i.i.d., and let ``estimate`` learn the site.
+        extra_passes: run the later half of the layers twice more where devices are many or of unequal power.
     """
 
     layers: int = 12
@@ -47,6 +48,7 @@ class Architecture:
     oversampling: float = 1.0
     direct_wave: bool = False
     general: bool = False
+    extra_passes: bool = False
 
     def __post_init__(self) -> None:
         check_integer("layers", self.layers, 1, 1000)
@@ -56,10 +58,12 @@ class Architecture:
             check_flag(name, getattr(self, name))
         check_grid("dft", self.oversampling)
         object.__setattr__(self, "tied", check_groups("tied", self.tied))
-        for name in ("denoiser", *WEIGHTLESS):
+        for name in ("denoiser", "direct_wave", "general"):
             if getattr(self, name) and not self.message_passing:
                 off = "0" if name == "denoiser" else "false"
                 raise InputError(f"{name} needs message_passing: set message_passing=true, or {name}={off}")
+        if self.message_passing and self.extra_passes:
+            raise InputError("extra_passes is for the gradient step: set message_passing=false, or extra_passes=false")
         if self.message_passing and not self.per_device:
             raise InputError("message_passing needs per_device: set per_device=true, or message_passing=false")
 

@@ -29,6 +29,7 @@ TOLERANCE = 5e-4
 _SUSPECT = 2.0
 # A device stands out of the residual if its matched filter has this many times the power of the median device's.
 _STANDS_OUT = 4.0
+_LEAST_SHOWN = 0.3
 
 
 class Guarded(Stack):
@@ -75,7 +76,7 @@ class Guarded(Stack):
         if estimate.redone is not None and estimate.redone.any():
             notes.append(
                 f"{self.title} failed on {int(estimate.redone.sum())} of {capture.frames} frames, "
-                "which were redone with mm: check noise_var, g and the pilots if that is many"
+                "which were redone with mm: if that is many, the capture may not be as stated"
             )
         return tuple(notes)
 
@@ -116,6 +117,8 @@ class Guarded(Stack):
         with torch.no_grad():
             samples = capture.samples[0].numel()
             left = residual(problem, last.operator, last.x)
+            if pilots.bursty and self.network.architecture.exact_likelihood:
+                left = _levelled(left, problem.weighted(problem.observation))
             fit, of_zero = energy(left) / samples, energy(problem.weighted(problem.observation)) / samples
             failed = ~((fit <= 1.001 * of_zero) & last.llr.isfinite().all(1))
             if (suspect := fit > _SUSPECT).any():
@@ -168,6 +171,13 @@ def _rows_in_use(problem: Problem) -> Tensor | int:
     if problem.pilots.modes == 1:
         return 1
     return ((problem.snr > 1).sum((1, 2, 3)) / problem.capture.devices).clamp_min(1)
+
+
+def _levelled(left: Tensor, observation: Tensor) -> Tensor:
+    """What the prediction leaves at its best scale, within limits. Bursts overload the ADC, which then shows less."""
+    prediction = observation - left
+    scale = (observation * prediction).sum((1, 2, 3)) / energy(prediction).clamp_min(1e-30)
+    return observation - scale.clamp(_LEAST_SHOWN, 1)[:, None, None, None] * prediction
 
 
 def _overlooked(left: Tensor, pilots: Pilots, active: Tensor) -> Tensor:

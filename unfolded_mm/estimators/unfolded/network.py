@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import MMStack
@@ -16,6 +17,9 @@ from unfolded_mm.operations.denoising import KERNEL_WIDTHS, Known
 from unfolded_mm.operations.smoothing import Kernels
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
+
+# Expected devices per pilot symbol, times the mean square of their powers over the mean power.
+_ILL_CONDITIONED = 0.6
 
 
 class UnfoldedMM(MMStack):
@@ -70,7 +74,10 @@ class UnfoldedMM(MMStack):
             return Known(layer, read(layer, context), snr, llr, context, devices.alive, priors.pooling(snr))
 
         needed = range(int(max(layers - priors.layers, 0)), layers)
-        for layer in (index for index in needed for _ in range(repeats if 2 <= index < layers - 1 else 1)):
+        order = [index for index in needed for _ in range(repeats if 2 <= index < layers - 1 else 1)]
+        slow = _ill_conditioned(problem) if self.architecture.extra_passes else None
+        again = 2 * [*needed[layers // 2 :]] if slow is not None and slow.any() else []
+        for count, layer in enumerate((*order, *again)):
             known = known_at(layer)
             y, scaling = priors.start(known, x, previous)
             length = unit * scaling
@@ -78,10 +85,20 @@ class UnfoldedMM(MMStack):
             previous, (x, shrinkage) = x, self.layer(y, step, priors.at(known, x), length)
             step.feed_back(x, shrinkage, devices.mask(length), known.values)
 
-            devices.record(llr := shrinkage.llr)
+            llr = shrinkage.llr
+            if slow is not None and count >= len(order):
+                x, llr = x.where(slow, previous), llr.where(slow, known.llr)
+            devices.record(llr)
             silent = priors.silent(known, llr, step)
             x, previous, snr, llr, context, unit = devices.rule_out(silent, x, previous, snr, llr, context, unit)
             x, previous = devices.mask(x), devices.mask(previous)
             if layer + 1 == layers:
                 devices.record(priors.verdict(known_at(self.schedule.rows - 1), x))
             yield devices.iterate(x, previous)
+
+
+def _ill_conditioned(problem: Problem) -> Tensor:
+    """The frames on which gradient steps converge slowly, bool [F, 1, 1, 1]."""
+    powers = problem.snr.unflatten(2, (-1, problem.pilots.modes)).sum(3)
+    spread = (powers / powers.mean(2, keepdim=True)).square().mean(2, keepdim=True)
+    return problem.capture.activity_ratio * problem.snr.shape[2] / problem.pilots.length * spread > _ILL_CONDITIONED
