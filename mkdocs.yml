@@ -25,6 +25,7 @@ nav:
   - recipes.md
   - conventions.md
   - estimators.md
+  - recordings.md
   - checking.md
   - receivers.md
   - arrays.md

@@ -20,6 +20,7 @@ from unfolded_mm.system.planes import abs2
 
 KINDS = (".png", ".pdf", ".svg")
 _RANGE_DB, _MOST_LABELS = 40, 32
+_DRAWN = ("antenna_gains", "dc_offset", "frequency_offset", "antenna_delays")
 _BLUE, _RED = "#0072B2", "#D55E00"
 
 
@@ -37,10 +38,10 @@ def plot_estimate(
         check_picture(path)
     if capture is not None and capture.channel_shape != result.channels.shape:
         raise InputError(f"the result is not that of {capture}: give the capture that it came from, or none")
-    found = [name for name in ("antenna_gains", "dc_offset", "frequency_offset") if getattr(result, name) is not None]
-    rows = [["evidence", "spectra"], *(["size", "phase"] for name in found if name == "antenna_gains")]
-    if rest := [name for name in found if name != "antenna_gains"]:
-        rows.append([rest[0], rest[-1]])
+    found = [name for name in _DRAWN if getattr(result, name) is not None]
+    rows = [["evidence", "spectra"], *(["amplitude", "phase"] for name in found if name == "antenna_gains")]
+    rest = [name for name in found if name != "antenna_gains"]
+    rows += [[rest[first], rest[first : first + 2][-1]] for first in range(0, len(rest), 2)]
     figure = Figure(figsize=(9, 3.4 + 2 * (len(rows) - 1)), dpi=150, layout="constrained")
     axes = figure.subplot_mosaic(rows, height_ratios=[1.6, *[1] * (len(rows) - 1)])  # type: ignore[arg-type]
 
@@ -59,7 +60,8 @@ def plot_estimate(
     _spectra(axes["spectra"], channels, active, array, None if capture is None else capture.geometry)
     _receiver(axes, result, frame)
     fit = "" if result.fit is None else f", fit {float(result.fit[frame]):.2f}"
-    verdict = "; the result does not fit the data" if result.faults else "" if found else "; no receiver corrections"
+    corrected = found or result.delay_window is not None
+    verdict = "; the result does not fit the data" if result.faults else "" if corrected else "; no receiver corrections"
     figure.suptitle(f"Frame {frame} of {len(result.active)}: {int(active.sum())} devices detected{fit}{verdict}")
     if path is not None:
         with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):
@@ -81,7 +83,7 @@ def _evidence(axes: Axes, llr: Tensor, active: Tensor, truth: Tensor | None) -> 
         axes.plot(devices[truth], llr[truth], "o", color=_BLUE, markerfacecolor="none", label="truly active")
     axes.axhline(0, color="k", linewidth=0.8, linestyle="--", label="threshold")
     axes.set_yscale("symlog", linthresh=10)
-    reach = 1.5 * max(float(llr.abs().max()), 10)
+    reach = 4 * max(float(llr.abs().max()), 10)
     axes.set(xlabel="device", ylabel="evidence (llr)", ylim=(-reach, reach))
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8, columnspacing=0.8)
 
@@ -122,15 +124,18 @@ def _receiver(axes: dict[str, Axes], result: Estimate, frame: int) -> None:
     if result.antenna_gains is not None:
         gains = result.antenna_gains.cpu()
         alive = gains.where(gains != 0, torch.nan)
-        axes["size"].plot(20 * alive.abs().log10(), ".", color=_BLUE)
+        axes["amplitude"].plot(20 * alive.abs().log10(), ".", color=_BLUE)
         for antenna in (gains == 0).nonzero()[:, 0].tolist():
-            axes["size"].axvline(antenna, color=_RED, linewidth=0.8)
-        axes["size"].set(xlabel="antenna" + " (lines: dead)" * bool((gains == 0).any()), ylabel="gain (dB)")
+            axes["amplitude"].axvline(antenna, color=_RED, linewidth=0.8)
+        axes["amplitude"].set(xlabel="antenna" + " (lines: dead)" * bool((gains == 0).any()), ylabel="gain (dB)")
         axes["phase"].plot(alive.angle().rad2deg(), ".", color=_BLUE)
         axes["phase"].set(xlabel="antenna", ylabel="phase (degrees)")
     if result.dc_offset is not None:
         axes["dc_offset"].plot(result.dc_offset.abs().cpu(), ".", color=_BLUE)
         axes["dc_offset"].set(xlabel="antenna", ylabel="|DC offset|", ylim=(0, None))
+    if result.antenna_delays is not None:
+        axes["antenna_delays"].plot(1e9 * result.antenna_delays.cpu(), ".", color=_BLUE)
+        axes["antenna_delays"].set(xlabel="antenna", ylabel="delay (ns)")
     if result.frequency_offset is not None:
         devices = result.active[frame].nonzero()[:, 0]
         axes["frequency_offset"].plot(devices.cpu(), result.frequency_offset[frame, devices].cpu(), ".", color=_RED)
