@@ -61,7 +61,9 @@ def plot_estimate(
     _receiver(axes, result, frame)
     fit = "" if result.fit is None else f", fit {float(result.fit[frame]):.2f}"
     corrected = found or result.delay_window is not None
-    verdict = "; the result does not fit the data" if result.faults else "" if corrected else "; no receiver corrections"
+    verdict = (
+        "; the result does not fit the data" if result.faults else "" if corrected else "; no receiver corrections"
+    )
     figure.suptitle(f"Frame {frame} of {len(result.active)}: {int(active.sum())} devices detected{fit}{verdict}")
     if path is not None:
         with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):

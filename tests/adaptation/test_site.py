@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import unfolded_mm as um
+from benchmarks import mismatch
+from benchmarks.mismatch import ODD_CHANNELS, drawn
 from tests.helpers import distance, scored, small
 from tests.training.test_training import TINY, config
 from unfolded_mm.operations.fading import FADES, log_weights
@@ -91,3 +93,19 @@ def test_fine_tuning_stores_it_and_another_site_is_told_apart():
     result = um.estimate(elsewhere, weights=weights)
     assert any("does not fit" in note for note in result.notes)
     assert um.score(result, elsewhere).nmse_db < scored(elsewhere, None).nmse_db + 0.3
+
+
+@pytest.mark.parametrize(
+    ("seed", "channel"),
+    [(("tune", 1267), "a ring"), (("mismatch", 101), None), (("tune", 54), "rayleigh")],
+    ids=["corrections that run away", "a narrow crowd keeps its angles", "no angles"],
+)
+def test_the_default_is_level_with_the_rivals_and_invents_nothing(monkeypatch, seed, channel):
+    if seed[1] > 1000:
+        monkeypatch.setattr(mismatch, "ODD_PILOTS", {key: mismatch.ODD_PILOTS[key] for key in ("sparse", "on-off")})
+    _, capture = drawn(seed, channels=ODD_CHANNELS if channel is None else {channel: ODD_CHANNELS[channel]})
+    result = um.estimate(capture, strict=True)
+    rival = min(
+        um.score(um.estimate(capture, name, adapt="off"), capture).nmse_db for name in ("hygamp", "angular_gamp")
+    )
+    assert um.score(result, capture).nmse_db < rival + 0.3 and not any("found" in note for note in result.notes)

@@ -68,7 +68,7 @@ def test_a_new_key_gets_labels_an_axis_and_a_column(later_release):
     curve = (
         EventAccumulator(str(next(Path("board").glob("*/mm"))))
         .Reload()
-        .Scalars("1 against jitter_s x 1000000000/nmse_db")
+        .Scalars("0 NMSE dB against jitter_s x 1000000000/nmse_db")
     )
     assert [event.step for event in curve] == [0, 500, 2000]
 

@@ -37,7 +37,7 @@ def test_the_report():
     )
     assert mm.Tags()["scalars"] == oracle.Tags()["scalars"]
     assert mm.Tags()["images"]
-    curve = mm.Scalars("1 against snr_db/nmse_db")
+    curve = mm.Scalars("0 NMSE dB against snr_db/nmse_db")
     assert [event.step for event in curve] == [-10, 0, 10]
     assert [event.value for event in curve] == pytest.approx([float(row["nmse_db"]) for row in table[::2]])
 

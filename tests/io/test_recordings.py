@@ -205,6 +205,12 @@ def test_a_simulated_recording_in_blocks_is_the_capture(monkeypatch, capsys, mor
 
 def test_a_workspace_keeps_its_own_stream_and_pilot_symbols():
     capture = small()
-    np.savez("all.npz", **arrays_of(capture), stream=np.ones(99), pilot_symbols=capture.D[0].numpy(), fft_size=3.3)
+    np.savez(
+        "all.npz",
+        **arrays_of(capture),
+        stream=np.ones(99),
+        pilot_symbols=capture.D[0].numpy(),
+        **{"a/fft_size": 3.3, "b/fft_size": 4},
+    )
     read = um.load_capture("all.npz")
     assert torch.equal(read.R, capture.R) and torch.equal(read.D, capture.D) and read.symbol_times is None

@@ -14,10 +14,17 @@ from unfolded_mm.system.site import Site
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """In seconds: the ``window`` that holds the paths if the stated one does not, and the ``antennas``' delays [M]."""
+    """What was found of delays, in seconds.
+
+    Attributes:
+        window: the earliest and the latest path, if the stated window does not hold them.
+        antennas: each one's own delay, [M].
+        widening: the width of that window over the stated one.
+    """
 
     window: tuple[float, float] | None = None
     antennas: Tensor | None = None
+    widening: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

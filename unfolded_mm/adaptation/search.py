@@ -26,6 +26,7 @@ _SETTLED, _MISLEADING = 0.015, 0.15
 # The most error that corrections may leave, over that without them. Channels that are alike, as on an array that is not
 # the stated one, have a pattern of their own, which gains can imitate in part.
 _MOST_ERROR, _MOST_ERROR_IF_ALIKE = 0.93, 0.7
+# In frames that are too full to measure that in, they may raise the detected devices by this factor.
 _MORE_DEVICES = 1.5
 
 
@@ -98,8 +99,8 @@ def search(
             found = Found(corrections, corrected, patched(found.result, moving, run(corrected.select(moving))))
         else:
             break
-        if _failures(found) == capture.frames:
-            break
+        if plain is not None and _failures(found) > max(_failures(plain), capture.frames / 2, 1):
+            break  # the corrections are running away
         plain = found if found.corrections.impairments <= given.impairments else plain
     without = plain or found_with(given)
     if without is not found and not _pays(found, without, kinds):
@@ -120,16 +121,18 @@ def _with_site(found: Found, capture: Capture, run: Callable[[Capture], Estimate
 def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
     """The one rule for keeping corrections: they must lower the error that the data show in the channels."""
     new = found.corrections.impairments - plain.corrections.impairments
-    if _failures(found) > _failures(plain):
+    if _failures(found) > max(_failures(plain), found.capture.frames / 2):
         return False
     if new <= {"power"}:
         return True  # which changes who is detected, and not how well
     if "timing" in new:
         (length, entries), (stated, _) = description_length(found.residual), description_length(plain.residual)
-        if (shorter := length < stated + entries * math.log(_MOST_ERROR)) or new == {"timing"}:
+        shorter = length < stated + entries * math.log(_MOST_ERROR) and 2 * _failures(found) <= found.capture.frames
+        if shorter or new == {"timing"}:
             return shorter
     left = [found.residual, plain.residual]
-    if _failures(found) and (solved := ~(found.result.redone | plain.result.redone)).any():  # type: ignore[operator]
+    # The false alarms of a frame that mm has redone would decide the comparison.
+    if _failures(found) and (solved := ~(_redone(found) | _redone(plain))).any():
         left = [Residual(each.capture.select(solved), each.result.select(solved)) for each in left]
     evidence = [Evidence.of(each, plain.capture.devices) for each in left]
     if any(each.crowded or each.detected.sum() < 2 for each in evidence):
@@ -149,7 +152,11 @@ def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
 
 
 def _failures(found: Found) -> int:
-    return 0 if found.result.redone is None else int(found.result.redone.sum())
+    return int(_redone(found).sum())
+
+
+def _redone(found: Found) -> Tensor:
+    return torch.zeros_like(found.result.active[:, 0]) if found.result.redone is None else found.result.redone
 
 
 def _gains_first(evidence: Evidence, corrections: Corrections) -> bool:

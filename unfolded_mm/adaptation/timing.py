@@ -19,12 +19,13 @@ _STARTS, _WIDTHS = torch.arange(-32, 33, dtype=torch.float64, device="cpu") / 32
 _GAIN, _LATER = 1.0, 0.3
 # Delays that merely start this share of the window late, as those of distant devices do, are as stated.
 _USUAL_LATENESS = 0.25
-_SUBCARRIERS = 48
+# A window much wider than the stated one could fit any misread pilots.
+_MOST_WIDENING, _SUBCARRIERS = 2.3, 48
 
 
 def shows(evidence: Evidence, corrections: Corrections) -> bool:
     responses = Responses.of(evidence)
-    return responses is not None and (_window(evidence, responses, _GAIN) is not None or _unaligned(responses, None))
+    return responses is not None and (_moved(evidence, responses, Timing()) is not None or _unaligned(responses, None))
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:
@@ -35,8 +36,8 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
         step, change = antenna_delays.step(responses, timing.antennas is None)
         timing = replace(timing, antennas=step if timing.antennas is None else timing.antennas + step)
         responses = responses.less(step)
-    if (window := _window(evidence, responses, _GAIN * (1 if timing.window is None else _LATER))) is not None:
-        timing, change = replace(timing, window=window), change + 1
+    if (moved := _moved(evidence, responses, timing)) is not None:
+        timing, change = moved, change + 1
     return Step(replace(corrections, timing=timing) if change else corrections, evidence, change)
 
 
@@ -59,8 +60,8 @@ def _unaligned(responses: Responses, timing: Timing | None) -> bool:
     return antenna_delays.show(responses)
 
 
-def _window(evidence: Evidence, responses: Responses, least: float) -> tuple[float, float] | None:
-    """The window of delays under whose prior the responses are likeliest, if that gains ``least`` nats."""
+def _moved(evidence: Evidence, responses: Responses, timing: Timing) -> Timing | None:
+    """``timing`` with the window of delays under whose prior the responses are likeliest, if that gains enough."""
     band = responses.band
     middle = slice(start := max(len(responses.frequencies) - _SUBCARRIERS, 0) // 2, start + _SUBCARRIERS)
     rows, frequencies = responses.values[..., middle].flatten(0, 1), responses.frequencies[middle].cpu()
@@ -78,11 +79,15 @@ def _window(evidence: Evidence, responses: Responses, least: float) -> tuple[flo
         return -(aligned * torch.cholesky_inverse(factor).mT).sum((1, 2)).real - 2 * factor.diagonal().real.log().sum()
 
     comb = max(comb_of(band, evidence.problem.capture.framed_pilots[:1]), 1)
-    widths = [span * factor for factor in _WIDTHS if factor == 1 or comb * span * factor * band.spacing < 1]
-    scores = torch.stack([likelihood(width) for width in widths])
+    widest = min(_MOST_WIDENING / timing.widening, 1 / (comb * span * band.spacing))
+    factors = [factor for factor in _WIDTHS if factor == 1 or factor < widest]
+    scores = torch.stack([likelihood(span * factor) for factor in factors])
     # On a comb, delays that are a period apart look alike. The nearest is taken.
     scores = scores.masked_fill((starts - band.min_delay).abs() * comb * band.spacing > 0.5, -math.inf)
     width, start = divmod(int(scores.argmax()), len(starts))
     gain = float(scores.max() - likelihood(band.reach / band.spacing)[len(starts) // 2])
-    usual = least == _GAIN and width == 0 and 0 <= _STARTS[start] < _USUAL_LATENESS
-    return None if gain < least or usual else (float(starts[start]), float(starts[start]) + widths[width])
+    first, factor = float(starts[start]), factors[width]
+    usual = timing.window is None and factor == 1 and 0 <= _STARTS[start] < _USUAL_LATENESS
+    if usual or gain < _GAIN * (1 if timing.window is None else _LATER):
+        return None
+    return replace(timing, window=(first, first + span * factor), widening=timing.widening * factor)

@@ -72,17 +72,16 @@ def diagnose(
         return Diagnosis(tuple(faults), bool(faults))
 
     count = min(math.ceil(_DEVICES / (capture.activity_ratio * capture.devices)), _FRAMES)
-
-    suspect = "noise_var" in guessed or "pattern" in measurement.symptoms
+    suspect = "noise_var" in guessed or bool(measurement.symptoms & {"pattern", "crowd"})
 
     def examine(frames: np.ndarray) -> Diagnosis:
         frames = frames[np.linspace(0, len(frames) - 1, min(len(frames), count)).round().astype(int)]
         seen = Examination.of(capture.select(chosen := torch.from_numpy(frames)), guessed)
         left = fit[frames] / measurement.total[frames].clip(1e-30)
         found = _causes(seen, Outcome(name, left, result.active[frames].numpy(force=True)))
-        if found.faults or suspect or np.median(fit[frames]) > _SUSPECT or seen.match < _SURE:
+        if (thorough := bool(found.faults or suspect or np.median(fit[frames]) > _SUSPECT)) or seen.match < _SURE:
             plain = seen if stated is capture else Examination.of(stated.select(chosen), guessed)
-            found = Diagnosis((fault,), True, True) if (fault := misread(seen, plain)) else found
+            found = Diagnosis((fault,), True, True) if (fault := misread(seen, plain, thorough)) else found
         return found
 
     fit, recorded = measurement.fit.numpy(force=True).astype(float), np.flatnonzero(~measurement.blank)

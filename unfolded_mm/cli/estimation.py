@@ -1,6 +1,7 @@
 """Estimating a capture's files a block of frames at a time, so that only the result grows with a recording."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,6 +21,7 @@ from unfolded_mm.system.capture import Capture
 
 # Entries of H and R in a block, and those below which the kernels save less than the second that they take to load.
 BLOCK_ENTRIES, _WORTH_KERNELS = 2**22, 4_000_000
+_NUMBERS = r"[\d.,+\s-]+"
 _PER_FRAME = ("channels", "active", "llr", "redone", "fit", "frequency_offset")
 
 
@@ -64,7 +66,9 @@ def estimated(
                     if name not in arrays:
                         arrays[name] = values.new_zeros(frames, *values.shape[1:])
                     arrays[name][block] = values
-            results.append(_summary(result, block, results))
+            if results:
+                _news(result, block, results)
+            results.append(replace(result, channels=result.channels[:0].clone()))
             if options["receiver"] is None and any(getattr(results[0], name) is not None for name in OF_RECEIVER):
                 options["receiver"] = result
     faults = tuple(fault for each in results for fault in each.faults)
@@ -72,8 +76,8 @@ def estimated(
     return Done(result, total if capture.s is not None else None, description, shown)
 
 
-def _summary(result: Estimate, block: slice, earlier: list[Estimate]) -> Estimate:
-    """What is kept of a block beside its arrays. It reports the first fault of a later block."""
-    if earlier and not any(each.faults for each in earlier):
-        warn_of(f"counting from frame {block.start}: {fault}" for fault in result.faults)
-    return replace(result, channels=result.channels[:0].clone())
+def _news(result: Estimate, block: slice, earlier: list[Estimate]) -> None:
+    """Report those notes of a later block that differ from the earlier ones by more than their numbers."""
+    known = {re.sub(_NUMBERS, "", note) for each in earlier for note in each.notes}
+    new = (note for note in result.notes if re.sub(_NUMBERS, "", note) not in known)
+    warn_of(f"counting from frame {block.start}: {note}" for note in new)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -23,6 +23,7 @@ A chart's name says what its "step" axis stands for. Set smoothing to 0 to see t
 "Relative", at the end of a curve, is the estimator's time per frame.
 Curves by layer or iteration hold their last value, and end at 80. Click an image to enlarge it.
 `oracle` is told which devices are active but ignores the angles: it is a reference, not a bound.
+The runs under "chart limits" only keep the best and the worst NMSE in view.
 A rate such as <1e-03 (0) means no errors, and gives the 95% upper limit.
 
 """
@@ -48,8 +49,11 @@ def write_board(folder: Path, points: Arrangement, figures: Mapping[str, Figure]
             writer.add_figure(f"4 figures/{name}", figure, 0)
     for name in points.estimators:
         with Events(folder / _kind(points, name) / safe_name(name), ".report") as writer:
-            _write_sweep(writer, points, name)
+            for _, tag, curve, seconds in _curves(points, name):
+                _write_curve(writer, tag, curve, seconds)
             _write_points(writer, points, name)
+    if points.numeric:
+        _write_limits(folder, points)
     with writing(folder):
         for path in earlier:
             path.unlink(missing_ok=True)
@@ -73,7 +77,8 @@ def _write_curve(writer: Events, tag: str, curve: Sequence[tuple[int, float]], s
         writer.add(summary.scalar(tag, value), step, start + seconds * place / max(len(curve) - 1, 1))
 
 
-def _write_sweep(writer: Events, points: Arrangement, name: str) -> None:
+def _curves(points: Arrangement, name: str) -> Iterator[tuple[str, str, list[tuple[int, float]], float]]:
+    """Each metric against the swept key: the metric, its tag, the curve, and the estimator's seconds per frame."""
     scale = _scale({points.x(record) for record in points.records}) if points.numeric else 1
     axis = points.keys[0] + f" x {scale}" * (scale > 1) if points.numeric else "point, numbered under TEXT"
     for panel, records in points.panels().items():
@@ -84,9 +89,22 @@ def _write_sweep(writer: Events, points: Arrangement, name: str) -> None:
         seconds = sum(each.seconds / each.score.frames for _, each in outcomes) / max(len(outcomes), 1)
         for metric in METRIC_TITLES:
             curve = [(step, value) for step, each in outcomes if (value := getattr(each.score, metric)) is not None]
-            _write_curve(
-                writer, f"{1 if points.numeric else 3} against {axis}/{metric} {panel}".strip(), curve, seconds
-            )
+            # TensorBoard orders its cards by name. A sweep opens on NMSE, and named points on NMSE by layer.
+            group = f"{0 if points.numeric else 3} NMSE dB" if metric == "nmse_db" else "3 other metrics"
+            yield metric, f"{group} against {axis}/{metric} {panel}".strip(), curve, seconds
+
+
+def _write_limits(folder: Path, points: Arrangement) -> None:
+    """Level lines at the best and the worst NMSE. TensorBoard would crop the curves there, as outliers."""
+    charts: dict[str, list[tuple[int, float]]] = {}
+    for name in points.estimators:
+        for metric, tag, curve, _ in _curves(points, name):
+            charts.setdefault(tag, []).extend(curve if metric == "nmse_db" else ())
+    for side, pick in (("best", min), ("worst", max)):
+        with Events(folder / "5 chart limits" / side, ".report") as writer:
+            for tag, values in charts.items():
+                limit = pick((value for _, value in values), default=0.0)
+                _write_curve(writer, tag, [(step, limit) for step in sorted(dict(values))], 0)
 
 
 def _scale(values: set[float]) -> int:
@@ -96,7 +114,6 @@ def _scale(values: set[float]) -> int:
 
 
 def _write_points(writer: Events, points: Arrangement, name: str) -> None:
-    first = 2 if points.numeric else 1
     for record in points.records:
         if name not in record.outcomes:
             continue
@@ -105,11 +122,11 @@ def _write_points(writer: Events, points: Arrangement, name: str) -> None:
         length = min(max(len(other.trace) for other in record.outcomes.values()), _MOST_STEPS)
         seconds = outcome.seconds / outcome.score.frames
         trace = list(enumerate((outcome.trace + outcome.trace[-1:] * length)[:length], start=1))
-        _write_curve(writer, f"{first} NMSE dB by layer/{title}", trace, seconds)
+        _write_curve(writer, f"1 NMSE dB by layer/{title}", trace, seconds)
         misses = [
             (each, rate) for each in _ALARMS_PER_THOUSAND if (rate := outcome.roc.fnr_at(each / 1000)) is not None
         ]
-        _write_curve(writer, f"{first + 1} FNR by false alarms per 1000/{title}", misses, seconds)
+        _write_curve(writer, f"2 FNR by false alarms per 1000/{title}", misses, seconds)
         if outcome.picture and record is points.records[0]:
             writer.add_figure(
                 "5 angular channels/true and estimated", channel_figure(record, title, [name], points.look), 0

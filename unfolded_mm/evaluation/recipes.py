@@ -48,13 +48,8 @@ def _own_models(weights: Any, taken: Collection[str]) -> dict[str, dict[str, Any
     for entry in files:
         path = Path(str(files[entry] if isinstance(files, Mapping) else entry))
         kind, run = default_name(path), path.resolve().parent
-        stem = (
-            run.name
-            if path.stem == "model"
-            else f"{run.parent.name}-{path.stem}"
-            if run.name == "checkpoints"
-            else path.stem
-        )
+        stem = run.name if path.stem == "model" else path.stem
+        stem = f"{run.parent.name}-{stem}" if run.name == "checkpoints" else stem
         label = wanted = str(entry) if isinstance(files, Mapping) else f"{kind}-{safe_name(stem).replace('.', '_')}"
         if isinstance(files, Mapping) and label in taken:
             raise InputError(f"weights.{label} has the name of another estimator: rename it")

@@ -60,6 +60,7 @@ class CaptureFiles:
         self._frames = self._framing = None
         if "stream" in found:
             self._frames, remarks = Frames.of(found, orders)
+            notes += [taken(key, found[key]) for key in ("stream", *framing.KEYS) if key in loose & found.keys()]
             self._framing, notes = self._frames.framing, notes + remarks
             _as_samples(found, orders, self._frames)
         placing = {key: found.pop(key) for key in framing.KEYS if key in found}

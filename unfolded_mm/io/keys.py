@@ -33,23 +33,20 @@ def merged_variables(paths: Sequence[str | Path], names: Mapping[str, str], stac
     homes: dict[str, str | Path] = {}
     for path in paths:
         check_version(path, variables := stack.enter_context(open_variables(path)))
-        # Samples are given twice if one file has R and another a stream, and so is a key in another file's struct.
-        own = {
-            leaf
-            for name in variables
-            for leaf in (name, name.rpartition(".")[2])
-            if leaf in keys and 0 not in variables[name].shape
-        }
-        own = {
-            "R or stream" if leaf in ("R", "stream") else leaf
-            for leaf in own
-            if leaf != "R" or math.prod(getattr(variables.get("R"), "shape", ())) > 1
-        }
+        own = {_role(name, variable, keys) for name, variable in variables.items()} - {""}
         if twice := sorted(own & homes.keys()):
             raise InputError(f"{twice[0]} is given twice, in {homes[twice[0]]} and in {path}: leave it out of one")
         homes |= dict.fromkeys(own, path)
         merged |= {name: each for name, each in variables.items() if name not in merged or 0 in merged[name].shape}
     return merged
+
+
+def _role(name: str, variable: Variable, keys: Collection[str]) -> str:
+    """Which of ``keys`` a variable would be read for, in any struct. R and stream are one; a scalar R is none."""
+    key, size = name if name in keys else name.rpartition(".")[2], math.prod(variable.shape)
+    if key not in keys or size <= (key == "R"):
+        return ""
+    return "R or stream" if key in ("R", "stream") else key
 
 
 def settle_samples(found: dict[str, Variable], loose: Collection[str], names: Collection[str]) -> list[str]:

@@ -13,6 +13,7 @@ import numpy as np
 from unfolded_mm.errors import InputError
 from unfolded_mm.io.iq import part_names
 from unfolded_mm.io.variables import Variable
+from unfolded_mm.system import framing
 
 REQUIRED = {"R": "the ADC output", "D": "the pilots"}
 SPELLINGS = {"unquantized": "unquantised", "antenna_polarization": "antenna_polarisation"}
@@ -42,6 +43,13 @@ def match_names(
         parts = []
         for name in wanted[key]:
             best = _best_matches(name, usable, home)
+            if (
+                len(best) > 1
+                and key in ("stream", *framing.KEYS)
+                and key not in names
+                and ("R" in found or key == "stream")
+            ):
+                best = []  # with R, a workspace's several values of these are none of ours
             if len(best) > 1:
                 choices = " or ".join(variable.name for variable in best)
                 raise InputError(f"{key} could be {choices}: say which with --map {key}={best[0].name}")

@@ -197,6 +197,7 @@ def _dataset(files: dict[str, _Bytes], name: str) -> _Dataset:
     if not re.fullmatch(r"[cr]((f32|f64|[iu](16|32))_[lb]e|[iu]8(_[lb]e)?)", str(stated.get("core:datatype"))):
         raise InputError(f"{name} has the datatype {stated.get('core:datatype')}: give one of SigMF's, such as ci16_le")
     kind, channels = dtype_info(stated["core:datatype"]), stated.get("core:num_channels", 1)
+    channels = int(channels) if isinstance(channels, float) and channels.is_integer() else channels
     check_integer(f"core:num_channels in {name}", channels, 1, MAX_ANTENNAS)
     if not kind["is_complex"]:
         raise InputError(

@@ -13,15 +13,18 @@ from unfolded_mm.checking.regression import Design
 # A change must explain this share more, beyond a margin for chance.
 _MORE, _MARGIN, _OF_MISFIT = 0.04, 3.0, 0.5
 # All changes are tried with a few columns on so many rows of samples, and the best of them with many columns.
-_ROWS, _FINALISTS, _COLUMNS = 500, 4, 64
+_ROWS, _FINALISTS, _COLUMNS, _PROMISING = 500, 4, 64, 0.8
 # Each number that a change has fitted costs it this many nats. One that fits none is preferred by this share.
 _PER_NUMBER, _PLAINER = 2.0, 0.01
 # Signal that no pilot explains is reported from this many times the noise that the model allows.
 _FOREIGN = 1.5
 
 
-def misread(seen: Examination, stated: Examination) -> str | None:
-    """Whether a simple change of the ``stated`` D or R explains the samples far better than all that was ``seen``."""
+def misread(seen: Examination, stated: Examination, thorough: bool) -> str | None:
+    """Whether a simple change of the ``stated`` D or R explains the samples better than all that was ``seen``.
+
+    The changes that have to be fitted are tried only in a ``thorough`` search.
+    """
     capture, rows = seen.capture, seen.design.rows
     frames = min(max(_ROWS // rows, 2), capture.frames)
 
@@ -33,8 +36,11 @@ def misread(seen: Examination, stated: Examination) -> str | None:
 
     # Only a change's score is kept, as each holds a copy of D or R.
     finalists: list[tuple[float, Change]] = []
-    for change in chain(fixed_changes(stated.frames), fitted_changes(stated)):
+    for change in chain(fixed_changes(stated.frames), fitted_changes(stated) if thorough else ()):
         finalists = sorted((*finalists, (explained(change), change)), key=lambda entry: -entry[0])[:_FINALISTS]
+    least = _PROMISING * explained(Change(stated.frames, ""))
+    if not (finalists := [(nats, change) for nats, change in finalists if nats > least or change.centre is not None]):
+        return None
     own = {
         centre: max(explained(Change(each.frames, "", centre), _COLUMNS) for each in {seen, stated})
         for centre in {change.centre for _, change in finalists}
