@@ -233,3 +233,15 @@ def test_a_dominant_devices_own_ripple_is_not_taken_for_gains():
     scenario = Ranges().draw(rng)
     assert (scenario.channel, scenario.power_control) == ("clusters", "none")
     assert um.estimate(um.simulate(scenario, 4, rng), check=False).antenna_gains is None
+
+
+def test_random_phases_on_a_panel_at_high_snr():
+    keys = {"antennas": 64, "array_rows": 8, "pilot_length": 60}
+    perfect, scrambled = (um.simulate(um.Scenario(**keys, phase_error_deg=error), 8) for error in (0, "random"))
+    assert um.score(um.estimate(scrambled), scrambled).nmse_db < um.score(um.estimate(perfect), perfect).nmse_db + 0.5
+
+
+def test_antenna_delays_on_a_band_beside_the_carrier():
+    keys = {"antennas": 32, "devices": 50, "pilot_length": 4, "bits": 2, "subcarriers": 24}
+    perfect, delayed = (um.simulate(um.Scenario(**keys, antenna_delay=most), 6) for most in (0, 1 / (24 * 30e3)))
+    assert um.score(um.estimate(delayed), delayed).nmse_db < um.score(um.estimate(perfect), perfect).nmse_db + 1

@@ -139,6 +139,11 @@ class Evidence:
         return values if antennas is None else values * antennas.gains.to(values)
 
     @property
+    def observation(self) -> Tensor:
+        """The problem's, laid out like the residual."""
+        return _aligned(to_complex(self.problem.observation), self.problem.capture)
+
+    @property
     def all_pilots(self) -> Tensor:
         """Every device's unit column, [F or 1, T, N]."""
         return self.problem.pilots.matrix[..., : self.active.shape[1]]

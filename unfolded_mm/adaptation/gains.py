@@ -15,7 +15,7 @@ from unfolded_mm.adaptation.stated_array import Covariances
 from unfolded_mm.adaptation.subarrays import Windows, window_index
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2, solve, to_complex, unit_rows
+from unfolded_mm.system.planes import abs2, solve, unit_rows
 
 # Newton steps in a round, and in the first. Fewer than _FEW channels are cheap, and get three times as many.
 _STEPS, _FIRST_STEPS, _FEW = 2, 3, 64
@@ -70,7 +70,7 @@ def _channels(evidence: Evidence, best: Tensor) -> tuple[Tensor, Tensor]:
     filters = (1 + _RIDGE) * solve(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device), evidence.pilots.mH)
     rows = evidence.rows + filters @ evidence.residual / evidence.weights
     # The bare filters are noisier, but no estimator has filled in their weak antennas.
-    matched = filters @ to_complex(evidence.problem.observation)
+    matched = filters @ evidence.observation
     rows, matched = (evidence.at_the_adc(each)[evidence.detected][best] for each in (rows, matched))
     scale = abs2(rows).mean(1, keepdim=True).clamp_min(1e-30).rsqrt()
     return rows * scale, matched * scale

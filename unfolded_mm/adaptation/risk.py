@@ -82,13 +82,16 @@ class Rows:
     def signal(self) -> Tensor:
         return (1 - self.noise).clamp_min(0.05)
 
-    def flat(self, grid: Grid) -> bool:
-        """Whether their power is about even over the angles. Noise makes even a little unevenness hard to use."""
+    def unevenness(self, grid: Grid) -> float:
+        """The relative variance of their signal's power over the angles. It is 0 for Rayleigh fading."""
         spectrum = abs2(grid.analyse(self.values / self.scale))
         # For a white row of M entries, this ratio has the mean 2 M / (M + 1).
         ratio = spectrum.square().mean(1) / spectrum.mean(1).square().clamp_min(1e-30)
-        variance = (ratio * (1 + 1 / spectrum.shape[1]) / 2 - 1).sum() / self.signal.square().sum()
-        return bool(variance < (_UNEVEN / self.signal.mean().square()).clamp_max(2 * _UNEVEN))
+        return float((ratio * (1 + 1 / spectrum.shape[1]) / 2 - 1).sum() / self.signal.square().sum())
+
+    def flat(self, grid: Grid) -> bool:
+        """Whether the angles are of no use. Noise makes even a little unevenness hard to use."""
+        return self.unevenness(grid) < min(_UNEVEN / float(self.signal.mean()) ** 2, 2 * _UNEVEN)
 
     @cached_property
     def angular_risk(self) -> float:

@@ -26,6 +26,8 @@ _SETTLED, _MISLEADING = 0.015, 0.15
 # The most error that corrections may leave, over that without them. Channels that are alike, as on an array that is not
 # the stated one, have a pattern of their own, which gains can imitate in part.
 _MOST_ERROR, _MOST_ERROR_IF_ALIKE = 0.93, 0.7
+# Right gains leave channels with at least this ``unevenness`` over the angles, unless the scattering is very rich.
+_SPARSE = 2.2
 # In frames that are too full to measure that in, they may raise the detected devices by this factor.
 _MORE_DEVICES = 1.5
 
@@ -147,8 +149,17 @@ def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
     risk = after.risk(found.capture.site) / before.risk(plain.capture.site)
     if gains is None:
         return noise * risk < _MOST_ERROR
+    alike, most = site.alike(evidence[0]), _MOST_ERROR
+    grid = evidence[0].problem.grid
+    unevenness = after.unevenness(grid) if found.capture.on_lattice else _SPARSE
+    if unevenness > 2 * max(before.unevenness(grid), _SPARSE):
+        return True  # random phases are found but for a tilt, which can take a panel's rays out of the dictionary
+    if unevenness < _SPARSE and gains.all():
+        if alike:
+            return noise < _MOST_ERROR_IF_ALIKE  # phases have only bent another array's pattern a little
+        most = _MOST_ERROR**2
     # Gains rescale the noise that is measured, so a lower one proves nothing by itself.
-    return risk < _MOST_ERROR and noise * risk < (_MOST_ERROR_IF_ALIKE if site.alike(evidence[0]) else _MOST_ERROR)
+    return risk < _MOST_ERROR and noise * risk < (_MOST_ERROR_IF_ALIKE if alike else most)
 
 
 def _failures(found: Found) -> int:

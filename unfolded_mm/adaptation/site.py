@@ -28,7 +28,7 @@ _ONE_CHANNEL = 1.8
 # A result that leaves this many times the noise, or finds this many times the expected devices, has lost some.
 _STRAINED = 2.0
 # Below this mean squared correlation, their likeness is not the cause.
-_HIDING = 0.02
+_HIDING, _HIDING_IF_FULL = 0.02, 0.08
 # A stated site may have this much more risk than the covariance of the frames themselves.
 _OF_OWN = 0.1
 # Where the noise cannot be measured, risks are only good to about this.
@@ -145,7 +145,9 @@ def fits(evidence: Evidence) -> bool:
 
 def _strained(evidence: Evidence) -> bool:
     expected = evidence.problem.capture.activity_ratio * evidence.active.numel()
-    return evidence.crowded or bool((evidence.noise.max() > _STRAINED) | (evidence.active.sum() > _STRAINED * expected))
+    # A full frame shows no noise to go by. It is at risk only if its channels have much in common.
+    full = evidence.crowded and _correlation(evidence, evidence.rows) > _HIDING_IF_FULL
+    return full or bool((evidence.noise.max() > _STRAINED) | (evidence.active.sum() > _STRAINED * expected))
 
 
 def _unlike(evidence: Evidence) -> bool:

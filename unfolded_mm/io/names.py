@@ -67,7 +67,7 @@ def match_names(
         first = parts[0]
         found[key] = first if len(parts) == 1 else first.joined(parts[1], f"{first.name},{parts[1].name}")
         home = _scope(first) if home is None and key != "stream" else home
-        if wanted[key][0] not in (first.name, _leaf(first)) or (key not in names and _scope(first) != home):
+        if wanted[key][0] not in (first.name, _leaf(first)) or (key not in names and home not in (None, _scope(first))):
             loose.add(key)
     return found, loose
 
