@@ -60,7 +60,8 @@ def _progress(name: str, capture: um.Capture) -> Iterator[tuple[float, float | N
     spent, start = 0.0, time.perf_counter()
     is_stack = isinstance(estimator, MMStack | Guarded)
     steps = estimator.iterates(estimator.problem(capture, pilots_of(capture))) if is_stack else estimator.trace(capture)
-    for step in steps:
-        spent += time.perf_counter() - start
-        yield spent, um.score(step.estimate() if isinstance(step, Iterate) else step, capture).nmse_db
-        start = time.perf_counter()
+    with estimator.running(capture.R.device):  # which lets it use its kernels
+        for step in steps:
+            spent += time.perf_counter() - start
+            yield spent, um.score(step.estimate() if isinstance(step, Iterate) else step, capture).nmse_db
+            start = time.perf_counter()
