@@ -26,10 +26,11 @@ def room(rng, links, array):
     return Links(complex_normal(rng, links, 24) @ ROOT)
 
 
-def test_the_posterior_is_the_dense_mixtures():
+@pytest.mark.parametrize("weights", [[0.3, 0.7], [1.0]])
+def test_the_posterior_is_the_dense_mixtures(weights):
     rng = np.random.default_rng(1)
-    roots = complex_normal(rng, 2, 4, 4) / 2
-    site = Site(roots @ roots.mH, torch.tensor([0.3, 0.7]))
+    roots = complex_normal(rng, len(weights), 4, 4) / 2
+    site = Site(roots @ roots.mH, torch.tensor(weights))
     u, basis = complex_normal(rng, 4), site.eigen[0]
     result = mixture_posterior(site, (basis.mH @ u)[None, None], torch.full((1, 1, 4), 0.5), torch.ones(1, 1, 1))
     logs, means = [], []

@@ -38,6 +38,8 @@ def mixture_posterior(
     Only so many of the ``likeliest`` components, at the power that the device shows, are weighed at every power.
     """
     _, values, vectors = site.eigen
+    if len(values) == 1:
+        return _of_one(values[0].to(noise), rows, noise, snr, pooling)
     values, vectors, overlap = values.to(noise)[:, None], vectors.to(rows), site.overlap.to(noise)
     along, spread = torch.einsum("fkm,cmj->fckj", rows, vectors.conj()), torch.einsum("fkm,cmj->fckj", noise, overlap)
     seen, nominal, prior = abs2(along) / spread, values / spread, site.weights.to(noise).log()[:, None, None]
@@ -57,6 +59,14 @@ def mixture_posterior(
     between = ((shares * gains.square() * abs2(along.gather(1, chosen))).sum((1, 3)) - abs2(mean).sum(2)).relu()
     slope = gain * (1 + between / (gain * noise).sum(2).clamp_min(1e-20))[..., None]
     return Posterior(mean, gain, slope, by_component.logsumexp(1))
+
+
+def _of_one(powers: Tensor, rows: Tensor, noise: Tensor, snr: Tensor, pooling: Pooling) -> Posterior:
+    """With one component, whose eigenvalues ``powers`` are in the order of the rows' entries."""
+    ratios = powers / noise * snr * noise.new_tensor(FADES).view(-1, 1, 1, 1)
+    by_fade = _evidence(abs2(rows) / noise, ratios) + log_weights(noise, pooling.modes).view(-1, 1, 1, 1)
+    gain = (by_fade.softmax(0) * (ratios / (1 + ratios))).sum(0)
+    return Posterior(gain * rows, gain, gain, pooling.total(by_fade.logsumexp(0)))
 
 
 def _evidence(seen: Tensor, ratios: Tensor) -> Tensor:

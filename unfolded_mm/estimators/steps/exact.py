@@ -8,7 +8,9 @@ variances gamma, S_j = P diag(gamma_j) P^H + w I and s_nj = p_n^H S_j^-1 p_n,
 so that u is the channel in Gaussian noise, however alike the pilots are.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,25 +21,32 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.base import Step
 from unfolded_mm.estimators.steps.powers import NEGLIGIBLE, likeliest_powers
 from unfolded_mm.operations.grid import FourierGrid
-from unfolded_mm.operations.lmmse import PerDirection, Separable, Solver
+from unfolded_mm.operations.lmmse import PerDirection, Separable, Solver, Split
 from unfolded_mm.operations.values import Values
 from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex, to_planes, unit_rows
 
 # With more rows to a block than this, the directions share one decomposition.
 _MOST_ROWS = 48
+# One covariance for all devices makes their variances separable, but for undecided devices in its strong directions.
+# So with more rows than this, only that many directions are solved on their own.
+_MOST_ROWS_AT_SITE, _STRONGEST = 12, 6
 # The share of the ADCs' message that a layer renews.
 _ADC_RENEWAL = 0.8
 # Of what a prior's slope has over its gain, this share counts, up to that share of 1 - gain. More would oscillate.
 _OF_EXCESS, _MOST_EXCESS = 0.3, 0.5
 # No variance is over this many times the power of u and its noise.
 _MOST_VARIANCE = 3.0
-# One direction's residual is a noisy measure, so only this share of it can raise that direction's noise,
-# and less with fewer slots than this.
-_OF_DIRECTION, _ENOUGH_SLOTS = 0.5, 16
+# The prior is told the noise that a direction's residual shows beyond so many deviations of chance. The solver is told
+# only this share, or it would give up the directions in which it has most left to explain. With fewer slots than
+# this, both are told less.
+_DEVIATIONS, _OF_DIRECTION, _ENOUGH_SLOTS = 2.0, 0.25, 16
 # What a direction's noise had above the others' falls to no less than this share in a layer.
 _FADING = 0.6
 # Signs do not show a signal's amplitude, however many antennas see it. So this share of that distortion stays.
 _OF_SIGNS = 0.25
+# Of the noise that some directions have above the others, this share is the prediction's error. The ADCs must be told
+# of it, or they only confirm the prediction.
+_OF_COLOUR = 0.5
 # With pilots in bursts, no symbol's signal is taken to be known better than this share of the mean error.
 _QUIETEST = 0.1
 
@@ -73,6 +82,7 @@ class Exact(Step):
         self._colour = self._colour * self._floor
         # Devices that share their angles hide each other, and one whose modes are unlike the nominal ones rises late.
         shared = problem.capture.shared_angles or problem.capture.site is not None
+        self._solvers = _solvers(problem)
         negligible = 0 if shared else NEGLIGIBLE / problem.pilots.modes**2
         variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt(), negligible)
         self._variances = variances * self._colour
@@ -106,11 +116,13 @@ class Exact(Step):
         left, matched = solved()
         # The noise is raised by what the residual shows beyond its due.
         shown, due = abs2(left).sum(1, keepdim=True), free.sum(1, keepdim=True)
-        least = self._floor + self._least / self._noise.mean(1, keepdim=True)
-        trusted = _OF_DIRECTION * min((left.shape[1] - 1) / _ENOUGH_SLOTS, 1)
-        self._colour = (trusted * shown / due).maximum(_FADING * colour).maximum(least).detach()
+        measured = (min((left.shape[1] - 1) / _ENOUGH_SLOTS, 1) * shown / due).detach()
+        self._colour = (_OF_DIRECTION * measured).maximum(_FADING * colour).maximum(self._least_colour()).detach()
+        sure = measured / (1 + _DEVIATIONS * due.detach().rsqrt())
         excess = (shown / self._colour).sum(2, keepdim=True) / due.sum(2, keepdim=True)
-        excess = excess.maximum((self._noise / before).mean(1, keepdim=True)) * self._colour.maximum(colour)
+        excess = excess.maximum((self._noise / before).mean(1, keepdim=True)) * self._colour.maximum(colour).maximum(
+            sure
+        )
         self._u = means + matched / precision
         self._u_noise = torch.where(self._alive, noise, 0).maximum(before.amin(1, keepdim=True)) * excess
         if self._leakage is None:
@@ -140,6 +152,9 @@ class Exact(Step):
         state = self._means, self._variances, self._score
         self._means, self._variances, self._score = (take_rows(part[:, None], devices)[:, 0] for part in state)
 
+    def _least_colour(self) -> Tensor:
+        return self._floor + self._least / self._noise.mean(1, keepdim=True)
+
     @torch.no_grad()
     def _distortion(self, problem: Problem) -> Tensor:
         """Antennas with alike inputs distort alike. By the leading term of Bussgang's series, that is rho |rho|^2."""
@@ -154,9 +169,9 @@ class Exact(Step):
         """Each frame's own number of rows decides its solver, so that it does not depend on the frames beside it."""
         for block, (rows, slots) in enumerate(zip(*self.operator.blocks(), strict=True)):
             matrix, alive = self.operator.block(block) * weights[:, slots], self._alive[:, rows, 0]
-            few = alive.sum(1) <= _MOST_ROWS
-            for kind, chosen in ((PerDirection, few), (Separable, ~few)):
-                if len(frames := chosen.nonzero()):
+            counts = alive.sum(1)
+            for kind, fewest, most in self._solvers:
+                if len(frames := (chosen := (counts >= fewest) & (counts <= most)).nonzero()):
                     order, used = marked_first(alive[chosen])
                     at, columns = (frames, rows[order]), matrix.mT[frames, order].mT * used[:, None]
                     yield _Part(
@@ -184,9 +199,19 @@ class Exact(Step):
         weight = 1 if profile is None else (profile[:, 0] / own).mean(2, keepdim=True)
         variance = (excess / (share * own) - 1).mean(2, keepdim=True) / weight
         variance = variance.maximum(errors.mean(2, keepdim=True) * (_QUIETEST if bursty else 1)) * self._noise
+        variance = variance + _OF_COLOUR * (colour - self._least_colour()).relu().mean(2, keepdim=True) * self._noise
         observation, noise = self._problem.relinearised(to_planes(cavity), variance[:, None], profile)
         self._observation = self._observation.lerp(basis.analyse(to_complex(observation)), _ADC_RENEWAL)
         by_direction = basis.direction_powers(noise[:, 0])
         noise = (self._noise * self._floor).lerp(noise[:, 0] if by_direction is None else by_direction, _ADC_RENEWAL)
         self._noise = noise.reciprocal().mean(2, keepdim=True).reciprocal()
         self._floor = (noise / self._noise).mean(1, keepdim=True).detach()
+
+
+def _solvers(problem: Problem) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
+    """Each kind, with the fewest and the most rows that it takes."""
+    site, rest = problem.capture.site, (Separable, _MOST_ROWS + 1, math.inf)
+    if site is None or len(site.weights) > 1 or site.antennas <= 2 * _STRONGEST:
+        return [(PerDirection, 0, _MOST_ROWS), rest]
+    split = partial(Split, own=_STRONGEST)
+    return [(PerDirection, 0, _MOST_ROWS_AT_SITE), (split, _MOST_ROWS_AT_SITE + 1, _MOST_ROWS), rest]
