@@ -40,6 +40,8 @@ def test_one_offset_for_all_antennas_and_the_american_spelling():
     arrays["unquantized"] = arrays.pop("unquantised")
     for read in each_way(arrays | {"dc_offset": 0.25 - 0.5j}):
         assert read.dc_offset.tolist() == [0.25 - 0.5j] * 24 and torch.equal(read.unquantised, capture.unquantised)
+    with pytest.raises(um.InputError, match="both given"):
+        um.Capture(capture.R, capture.D, unquantised=False, unquantized=True)
 
 
 def test_padding_with_nan_is_told_to_use_inf():

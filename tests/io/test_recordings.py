@@ -203,6 +203,12 @@ def test_a_simulated_recording_in_blocks_is_the_capture(monkeypatch, capsys, mor
     assert distance(um.load_estimate("blocks.npz").channels, um.load_estimate("one.npz").channels) < 1e-4
 
 
+def test_a_simulated_recording_spares_a_file_of_its_name(capsys):
+    Path("mine.mat").write_text("measurements")
+    assert "would replace mine.mat" in failure(capsys, "simulate", "-o", "mine.sigmf-meta", *SMALL_OVERRIDES)
+    assert Path("mine.mat").read_text() == "measurements"
+
+
 def test_a_workspace_keeps_its_own_stream_and_pilot_symbols():
     capture = small()
     np.savez(

@@ -45,6 +45,8 @@ def main(arguments: list[str]) -> None:
                 )
         asked = asked_keys(config["scenario"], given_settings("simulate", options.overrides))
         written = Path(options.output).with_suffix(".mat") if recording else options.output
+        if recording and Path(written).exists() and not Path(options.output).exists():
+            raise InputError(f"the recording's set-up would replace {written}: move that, or choose another name")
         refuse_overwrite(written, config["channel_file"]["path"], str(config["scenario"]["pilots"]))
         scenario = ScenarioSource(config["channel_file"]).scenario(config["scenario"], asked)
         for key in asked:

@@ -159,6 +159,8 @@ class Capture:
         self.antenna_delays = reading.per_antenna("antenna_delays", antenna_delays, torch.float64, self.R)
         if self.band is not None and self.antenna_delays is not None:
             reading.check_delays(self.antenna_delays, self.band.spacing)
+        if unquantised is not None and unquantized is not None:
+            raise InputError("unquantised and unquantized are both given: leave one out")
         unquantised = unquantized if unquantised is None else unquantised
         self.unquantised = reading.per_antenna("unquantised", unquantised, torch.bool, self.R)
         if self.antenna_gains is not None and not self.antenna_gains.any():
