@@ -51,8 +51,9 @@ def _error(delays: Tensor, responses: Responses) -> float:
 
 
 def _tilts(responses: Responses) -> tuple[Tensor, float]:
-    """How each device's rotation to the next antenna changes over so many Hz, complex [n, M - 1]."""
-    rotations = responses.values[:, 1:] * responses.values[:, :-1].conj()
+    """How each device's rotation to the next working antenna changes over so many Hz, complex [n, working - 1]."""
+    values = responses.values[:, responses.working]
+    rotations = values[:, 1:] * values[:, :-1].conj()
     parts = torch.stack([part.mean(2) for part in rotations.tensor_split(_PARTS, dim=2)], dim=2)
     centres = torch.stack([part.mean() for part in responses.frequencies.tensor_split(_PARTS)])
     return (parts[..., 1:] * parts[..., :-1].conj()).sum(2), float(centres.diff().mean())
@@ -62,7 +63,7 @@ def _chained(responses: Responses) -> Tensor:
     """Delays that need neither the antennas' phases nor their places."""
     tilts, hertz = _tilts(responses)
     steps = tilts.sum(0).angle().double() / (-2 * math.pi * hertz)
-    return torch.nn.functional.pad(steps.cumsum(0), (1, 0))
+    return torch.nn.functional.pad(steps.cumsum(0), (1, 0))[(responses.working.cumsum(0) - 1).relu()]
 
 
 def _start(responses: Responses) -> Tensor:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from unfolded_mm.adaptation import site
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence
-from unfolded_mm.adaptation.search import Found, search
+from unfolded_mm.adaptation.found import Found
+from unfolded_mm.adaptation.search import search
 from unfolded_mm.checking.residual import Residual
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators import threads

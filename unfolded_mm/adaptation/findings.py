@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation import frequency, gains, timing
-from unfolded_mm.adaptation.search import Found
+from unfolded_mm.adaptation.found import Found
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2

@@ -17,6 +17,8 @@ REACH, _COARSE = 1.5, 0.25
 # With few symbols, no more than this per symbol can be told from an offset the other way.
 _ALIASED = 0.4
 _SWEEPS = 3
+# Phases have to drift with this many times the power that amplitudes do.
+_DRIFTS, _AMONG_TONES = 1.5, 4.0
 # A device that rotates by less than this over the pilot is still detected with no offset.
 _HIDDEN = 0.3
 # A detected device is faint below this share of its stated power.
@@ -42,7 +44,9 @@ def shows(evidence: Evidence, corrections: Corrections) -> bool:
     if not len(drift):
         return False
     phase, amplitude = float(drift.imag.square().mean()), float(drift.real.square().mean())
-    return phase > max(amplitude, 1) * 1.5 + 8 / len(drift) ** 0.5 + 10 / len(drift)
+    # Among tones that lie close together, what is left of a neighbour looks just like an offset.
+    factor = _AMONG_TONES if evidence.problem.capture.band is None and evidence.problem.pilots.confusable else _DRIFTS
+    return phase > max(amplitude, 1) * factor + 8 / len(drift) ** 0.5 + 10 / len(drift)
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:

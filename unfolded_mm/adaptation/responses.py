@@ -13,6 +13,8 @@ from unfolded_mm.system.planes import abs2
 # So many of the strongest are enough, if they have no more entries than this.
 _MOST, _MOST_ENTRIES = 96, 2**21
 _FEWEST_SUBCARRIERS, _LEAST_NOISE = 8, 1e-4
+# An antenna with less than this share of the usual weight, or of the usual power, is taken to be dead.
+_OF_WEIGHT, _OF_POWER = 0.04, 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Responses:
         values: complex [n, M, P], each of unit power, in the order of the ``frequencies`` [P].
         noise: their mean noise.
         devices: whose they are, [n].
+        working: the antennas that show them, bool [M]. The others have zeros.
     """
 
     capture: Capture
@@ -31,6 +34,7 @@ class Responses:
     frequencies: Tensor
     noise: float
     devices: Tensor
+    working: Tensor
 
     @classmethod
     def of(cls, evidence: Evidence) -> "Responses | None":
@@ -53,14 +57,22 @@ class Responses:
             [(residual[frame] * own.conj()[..., None]).sum(0) for frame, own in zip(frames, pilots, strict=True)]
         )
         values = problem.ahead_of_gains(channels[frames, places].mT) + left / energy[:, None, None]
+        values = values * (working := _working(values, evidence))
         power = abs2(values).mean((1, 2)).clamp_min(1e-30)
-        noise = float((abs2(residual).mean((1, 2, 3))[frames] / (energy * power)).mean())
+        noise = float((abs2(residual[..., working]).mean((1, 2, 3))[frames] / (energy * power)).mean())
         frequencies, order = band.frequencies.to(values.device).sort()
         values = (values * power.rsqrt()[:, None, None])[:, order].mT
-        return cls(capture, band, values, frequencies, max(noise, _LEAST_NOISE), devices)
+        return cls(capture, band, values, frequencies, max(noise, _LEAST_NOISE), devices, working)
 
     def less(self, delays: Tensor) -> "Responses":
         """With the antennas' ``delays`` [M] taken out."""
         return replace(
             self, values=self.values * torch.exp(2j * torch.pi * delays[:, None] * self.frequencies).to(self.values)
         )
+
+
+def _working(values: Tensor, evidence: Evidence) -> Tensor:
+    """For ``values`` [n, P, M]. A dead antenna has no weight once it is known, and little power before."""
+    weight, *powers = (part.mean((0, 1)) for part in (evidence.weights, abs2(values), abs2(evidence.observation)))
+    power = torch.minimum(*(power / power.median() for power in powers))
+    return (weight > _OF_WEIGHT * weight.median()) & (power > _OF_POWER)

@@ -4,7 +4,7 @@ Each detected channel is a row u in noise. A prior's risk is the mean square err
 as a share of that noise, by Stein's unbiased estimate: |u - x|^2 / noise + 2 dx/du - 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -17,7 +17,7 @@ from unfolded_mm.operations.grid import Grid
 from unfolded_mm.operations.lmmse import inverse_and_root
 from unfolded_mm.operations.mixture import mixture_posterior
 from unfolded_mm.system.geometry import Geometry, half_wavelength
-from unfolded_mm.system.planes import abs2, energies, energy, to_complex
+from unfolded_mm.system.planes import abs2, energies, energy, to_complex, unit_rows
 from unfolded_mm.system.site import Site
 
 # The most rows that are kept, and those that are enough for a test.
@@ -29,6 +29,8 @@ _POOLED = 2
 _ADAPTING, _LEAST_RISK = 0.5, 0.05
 # The relative variance of a channel's power over the angles, from which a prior gains by them.
 _UNEVEN = 0.5
+# An antenna with less than this share of the usual amplitude over its noise is left out of what rows share.
+_DEAD = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,7 @@ class Rows:
         colour: what is left of the noise's covariance, with a mean diagonal of 1, [M, M].
         scale: each antenna's factor, [M]. Without it they are ahead of the antennas' gains.
         fold: [n]. The rows of one device share theirs, as it may keep its channel.
+        frame: each one's, [n].
         crowded: whether the devices leave too few slots to measure the noise in. It is then the stated one.
     """
 
@@ -48,6 +51,7 @@ class Rows:
     colour: Tensor
     scale: Tensor
     fold: Tensor
+    frame: Tensor
     crowded: bool
     geometry: Geometry
 
@@ -76,15 +80,49 @@ class Rows:
         # A few devices that are active all the time can only be told apart by their frames.
         fold = fold if len(fold) and fold.max() >= FOLDS else torch.arange(len(fold), device=fold.device)
         geometry = problem.capture.geometry or half_wavelength(problem.capture.array)
-        return cls(values * power.rsqrt(), noise[:, None] / power, colour, scale, fold % FOLDS, crowded, geometry)
+        frame = detected.nonzero()[:_MOST, 0]
+        return cls(
+            values * power.rsqrt(), noise[:, None] / power, colour, scale, fold % FOLDS, frame, crowded, geometry
+        )
 
     @property
     def signal(self) -> Tensor:
         return (1 - self.noise).clamp_min(0.05)
 
+    @property
+    def working(self) -> Tensor:
+        """The antennas that show the channels at all, bool [M]."""
+        return self.scale > _DEAD * self.scale.median()
+
+    @property
+    def channels(self) -> Tensor:
+        """The values without their scale, and zero at the antennas that are not ``working``."""
+        return self.values * torch.where(self.working, 1 / self.scale, 0)
+
+    def times(self, gains: Tensor) -> "Rows":
+        """As they would be if those antenna ``gains`` had not been divided out."""
+        return replace(self, values=self.values * gains.sgn(), scale=self.scale / gains.abs())
+
+    def shared(self, array: tuple[int, int]) -> tuple[float, float]:
+        """M |h_i^H h_j|^2 - 1 for the unit channels of two devices, and the part of it that their angles account for.
+
+        That part is the same product of their Toeplitz covariances. On a true lattice the two agree on average.
+        """
+        every = slice(None, None, -(-len(self.values) // (2 * SAMPLE)) or 1)
+        rows, fold, signal = unit_rows(self.channels[every]), self.fold[every], self.signal[every]
+        lines = torch.cat((rows, self.working[None].to(rows))).unflatten(1, array)
+        lags = torch.fft.ifft2(abs2(torch.fft.fft2(lines, [2 * side - 1 for side in array]))).flatten(1)
+        lags = lags[:-1] * lags[-1].real.clamp_min(1).rsqrt()
+        pairs, antennas = independent_pairs(fold, self.frame[every]), self.working.sum()
+        weight = (signal * signal.T)[pairs].sum().clamp_min(1e-9)
+        whole, by_lag = (
+            (antennas * part[pairs] - 1).sum() / weight for part in (abs2(rows @ rows.mH), (lags @ lags.mH).real)
+        )
+        return float(whole), float(by_lag)
+
     def unevenness(self, grid: Grid) -> float:
         """The relative variance of their signal's power over the angles. It is 0 for Rayleigh fading."""
-        spectrum = abs2(grid.analyse(self.values / self.scale))
+        spectrum = abs2(grid.analyse(self.channels))
         # For a white row of M entries, this ratio has the mean 2 M / (M + 1).
         ratio = spectrum.square().mean(1) / spectrum.mean(1).square().clamp_min(1e-30)
         return float((ratio * (1 + 1 / spectrum.shape[1]) / 2 - 1).sum() / self.signal.square().sum())
@@ -122,6 +160,13 @@ class Rows:
     def risk(self, site: Site | None) -> float:
         """With the ``site`` as the prior, or else the angles. Times the noise, it is the typical row's NMSE."""
         return min(max(self.angular_risk if site is None else self.risk_with(site), _LEAST_RISK), 1)
+
+
+def independent_pairs(devices: Tensor, frames: Tensor) -> Tensor:
+    """Bool [n, n]. A device may keep its channel from frame to frame, and a false alarm copies one of its own frame."""
+    pairs = devices != devices[:, None]
+    apart = pairs & (frames != frames[:, None])
+    return apart if apart.any() else pairs
 
 
 def description_length(left: Residual) -> tuple[float, float]:

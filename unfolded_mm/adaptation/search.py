@@ -1,35 +1,29 @@
 """Alternating between an estimator and the impairments, on a block of frames."""
 
-import math
 from collections.abc import Callable, Collection
-from functools import cached_property, lru_cache
-from typing import NamedTuple, Protocol
+from functools import cache, partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation import dc, frequency, gains, interference, power, site, timing
+from unfolded_mm.adaptation.acceptance import are_gains, pays
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
+from unfolded_mm.adaptation.found import Found
 from unfolded_mm.adaptation.gain_tests import scrambled
-from unfolded_mm.adaptation.risk import Rows, description_length
-from unfolded_mm.checking.residual import Residual
 from unfolded_mm.estimators.base import Estimate, patched
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
+
+Run = Callable[[Capture], Estimate]
 
 _MOST_ROUNDS, _GLANCE = 7, 4
 # When only these still change, only the frames in which they do are run again.
 _BY_DEVICE = frozenset({"frequency", "power"})
 # Changes are in units of the noise. One below _SETTLED is not worth another run.
 _SETTLED, _MISLEADING = 0.015, 0.15
-# The most error that corrections may leave, over that without them. Channels that are alike, as on an array that is not
-# the stated one, have a pattern of their own, which gains can imitate in part.
-_MOST_ERROR, _MOST_ERROR_IF_ALIKE = 0.93, 0.7
-# Right gains leave channels with at least this ``unevenness`` over the angles, unless the scattering is very rich.
-_SPARSE = 2.2
-# In frames that are too full to measure that in, they may raise the detected devices by this factor.
-_MORE_DEVICES = 1.5
 
 
 class Impairment(Protocol):
@@ -42,9 +36,9 @@ class Impairment(Protocol):
 
 # In the order of the search, each with those that pass for it while they are not yet corrected.
 IMPAIRMENTS: dict[str, tuple[Impairment, tuple[str, ...]]] = {
-    "site": (site, ()),
-    "dc": (dc, ("site",)),
-    "frequency": (frequency, ("site",)),
+    "dc": (dc, ()),
+    "frequency": (frequency, ()),
+    "site": (site, ("dc", "frequency")),
     "timing": (timing, ("site", "dc", "frequency")),
     "interference": (interference, ("site", "dc", "frequency")),
     "gains": (gains, ("site", "dc", "timing", "interference")),
@@ -52,122 +46,86 @@ IMPAIRMENTS: dict[str, tuple[Impairment, tuple[str, ...]]] = {
 }
 
 
-class _Found(NamedTuple):
-    corrections: Corrections
-    capture: Capture
-    result: Estimate
-
-
-class Found(_Found):
-    """The corrections, the capture that states them, and the estimator's result on that."""
-
-    @cached_property
-    def residual(self) -> Residual:
-        return Residual(self.capture, self.result)
-
-
-def search(
-    capture: Capture, run: Callable[[Capture], Estimate], kinds: Collection[str], corrections: Corrections
-) -> Found:
+def search(capture: Capture, run: Run, kinds: Collection[str], corrections: Corrections) -> Found:
     """Look for ``kinds`` of impairment, beyond ``corrections``. If there are none, ``run`` is called once."""
-
-    @lru_cache(maxsize=1)
-    def found_with(corrections: Corrections) -> Found:
-        corrected = corrections.applied(capture)
-        return Found(corrections, corrected, run(corrected))
+    given = corrections
+    as_given = cache(partial(_corrected, capture, given, run))
 
     def random_phases(evidence: Evidence) -> bool:
         return scrambled(evidence) and not ("site" in kinds and site.crowd(evidence))
 
     # Random phases show in the bare matched filters. A glance at a few frames can spare an estimator its slowest run.
-    phases = "gains" in kinds and corrections.gains is None and _has_angles(capture)
+    phases = "gains" in kinds and given.gains is None and _has_angles(capture)
     glimpsed = phases and capture.frames > _GLANCE and random_phases(_first_sight(capture.select(slice(_GLANCE))))
-    if not (glimpsed or (kinds and (corrections or _anything_shows(found_with(corrections), kinds)))):
-        return found_with(corrections)
-    given = corrections
+    if not (glimpsed or (kinds and (given or _anything_shows(as_given(), kinds)))):
+        return as_given()
     if phases:
-        problem = Problem.of(capture) if glimpsed or corrections else found_with(corrections).residual.problem
+        problem = Problem.of(capture) if glimpsed or given else as_given().residual.problem
         if random_phases(evidence := Evidence.at_first_sight(problem)):
-            corrections = gains.refined(evidence, corrections).corrections
-    found = found_with(corrections)
-    plain = found if corrections is given else None  # the last result with no new impairments
-    for _ in range(_MOST_ROUNDS):
-        corrections, changes = _round(found, capture.devices, kinds)
-        if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
-            found = found_with(corrections)
-        elif (moving := torch.stack([changes[kind] for kind in _BY_DEVICE]).amax(0) >= 2 * _SETTLED).any():
-            corrections = found.corrections.with_frames(moving, corrections)
-            corrected = corrections.applied(capture)
-            found = Found(corrections, corrected, patched(found.result, moving, run(corrected.select(moving))))
-        else:
-            break
-        if plain is not None and _failures(found) > max(_failures(plain), capture.frames / 2, 1):
-            break  # the corrections are running away
-        plain = found if found.corrections.impairments <= given.impairments else plain
-    without = plain or found_with(given)
-    if without is not found and not _pays(found, without, kinds):
-        found = without
+            corrections = gains.refined(evidence, given).corrections
+    found = as_given() if corrections is given else _corrected(capture, corrections, run)
+    # What was found beside false gains does not hold either.
+    found, plain = _alternated(found, capture, run, kinds, given) or _without_gains(as_given(), capture, run, kinds)
+    if (plain := plain or as_given()) is not found and not pays(found, plain, partial(_corrected, capture, run=run)):
+        found = plain
+    elif not found.corrections.impairments:
+        return found  # the site has had its turn
     return _with_site(found, capture, run) if "site" in kinds and found.corrections.site is None else found
 
 
-def _with_site(found: Found, capture: Capture, run: Callable[[Capture], Estimate]) -> Found:
-    """``found``, or a better result for its site. That is learned last, as gains and a site can pass for each other."""
+def _alternated(
+    found: Found, capture: Capture, run: Run, kinds: Collection[str], given: Corrections
+) -> tuple[Found, Found | None] | None:
+    """The last sound result, and the last with no new impairments. None as soon as new gains prove false."""
+    plain, trusted = found if found.corrections is given else None, given.gains is not None
+    with_site = "site" in kinds
+    for _ in range(_MOST_ROUNDS):
+        corrections, changes = _round(found, capture.devices, kinds)
+        quiet = all(changes[kind].mean() < _SETTLED for kind in changes.keys() - {"gains"})
+        testable = quiet and not trusted and found.corrections.gains is not None
+        if testable and not (trusted := are_gains(found, capture.devices, with_site)):
+            return None
+        if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
+            following = _corrected(capture, corrections, run)
+        elif (moving := torch.stack([changes[kind] for kind in _BY_DEVICE]).amax(0) >= 2 * _SETTLED).any():
+            corrections = found.corrections.with_frames(moving, corrections)
+            corrected = corrections.applied(capture)
+            following = Found(corrections, corrected, patched(found.result, moving, run(corrected.select(moving))))
+        else:
+            break
+        if _site_fails(following, found):
+            kinds = {*kinds} - {"site"}  # until the impairments that imitate one are corrected
+            continue
+        if not changes["site"].any() and following.failures > max(found.failures, capture.frames / 2, 1):
+            if found.corrections.gains is None and corrections.gains is not None:
+                return None
+            break  # the corrections are running away
+        found = following
+        plain = found if found.corrections.impairments <= given.impairments else plain
+    return (found, plain) if trusted or are_gains(found, capture.devices, with_site) else None
+
+
+def _without_gains(start: Found, capture: Capture, run: Run, kinds: Collection[str]) -> tuple[Found, Found | None]:
+    return _alternated(start, capture, run, {*kinds} - {"gains"}, start.corrections) or (start, start)
+
+
+def _corrected(capture: Capture, corrections: Corrections, run: Run) -> Found:
+    return Found(corrections, corrected := corrections.applied(capture), run(corrected))
+
+
+def _with_site(found: Found, capture: Capture, run: Run) -> Found:
+    """``found``, or a better result for a site that other corrections have kept from being tried."""
     for _ in range(_MOST_ROUNDS):
         corrections, changes = _round(found, capture.devices, ("site",))
-        if not changes["site"].any():
+        if not changes["site"].any() or _site_fails(following := _corrected(capture, corrections, run), found):
             break
-        found = Found(corrections, corrected := corrections.applied(capture), run(corrected))
+        found = following
     return found
 
 
-def _pays(found: Found, plain: Found, kinds: Collection[str]) -> bool:
-    """The one rule for keeping corrections: they must lower the error that the data show in the channels."""
-    new = found.corrections.impairments - plain.corrections.impairments
-    if _failures(found) > max(_failures(plain), found.capture.frames / 2):
-        return False
-    if new <= {"power"}:
-        return True  # which changes who is detected, and not how well
-    if "timing" in new:
-        (length, entries), (stated, _) = description_length(found.residual), description_length(plain.residual)
-        shorter = length < stated + entries * math.log(_MOST_ERROR) and 2 * _failures(found) <= found.capture.frames
-        if shorter or new == {"timing"}:
-            return shorter
-    left = [found.residual, plain.residual]
-    # The false alarms of a frame that mm has redone would decide the comparison.
-    if _failures(found) and (solved := ~(_redone(found) | _redone(plain))).any():
-        left = [Residual(each.capture.select(solved), each.result.select(solved)) for each in left]
-    evidence = [Evidence.of(each, plain.capture.devices) for each in left]
-    if any(each.crowded or each.detected.sum() < 2 for each in evidence):
-        # No noise can be measured then. An impairment fills a frame with false alarms, and a correction must not.
-        return not evidence[0].crowded or bool(found.result.active.sum() < _MORE_DEVICES * plain.result.active.sum())
-    after, before = map(Rows.of, evidence)
-    noise, gains = after.typical_noise / before.typical_noise, found.corrections.gains if "gains" in new else None
-    if gains is None and (found.capture.site is None) == (plain.capture.site is None):
-        return noise < _MOST_ERROR  # under one prior, the error follows the noise
-    if gains is not None and "site" not in kinds and not gains.imag.any():
-        return True  # amplitudes that the ADCs have measured are then all that can be had of a site
-    risk = after.risk(found.capture.site) / before.risk(plain.capture.site)
-    if gains is None:
-        return noise * risk < _MOST_ERROR
-    alike, most = site.alike(evidence[0]), _MOST_ERROR
-    grid = evidence[0].problem.grid
-    unevenness = after.unevenness(grid) if found.capture.on_lattice else _SPARSE
-    if unevenness > 2 * max(before.unevenness(grid), _SPARSE):
-        return True  # random phases are found but for a tilt, which can take a panel's rays out of the dictionary
-    if unevenness < _SPARSE and gains.all():
-        if alike:
-            return noise < _MOST_ERROR_IF_ALIKE  # phases have only bent another array's pattern a little
-        most = _MOST_ERROR**2
-    # Gains rescale the noise that is measured, so a lower one proves nothing by itself.
-    return risk < _MOST_ERROR and noise * risk < (_MOST_ERROR_IF_ALIKE if alike else most)
-
-
-def _failures(found: Found) -> int:
-    return int(_redone(found).sum())
-
-
-def _redone(found: Found) -> Tensor:
-    return torch.zeros_like(found.result.active[:, 0]) if found.result.redone is None else found.result.redone
+def _site_fails(following: Found, found: Found) -> bool:
+    new = following.corrections.site is not None and found.corrections.site is None
+    return new and following.failures > max(found.failures, found.capture.frames / 2)
 
 
 def _gains_first(evidence: Evidence, corrections: Corrections) -> bool:
@@ -192,15 +150,18 @@ def _round(found: Found, devices: int, kinds: Collection[str]) -> tuple[Correcti
     """Better corrections, and how much each kind has changed in each frame."""
     corrections, evidence = found.corrections, Evidence.of(found.residual, devices)
     changes = dict.fromkeys(IMPAIRMENTS, torch.zeros_like(evidence.noise[:, 0, 0]))
+    deferred = {"site", "gains"} <= {*kinds} and corrections.site is None and _gains_first(evidence, corrections)
     for kind, (impairment, mimics) in IMPAIRMENTS.items():
         known = getattr(corrections, kind) is not None
         clear = all(changes[other].mean() < _MISLEADING for other in mimics)
         if kind not in kinds or (kind == "gains" and found.capture.site is not None):
             continue  # a site holds the antennas' gains
-        if kind == "site" and not known and "gains" in kinds and _gains_first(evidence, corrections):
+        if kind == "site" and deferred:
             continue
         if known or (clear and impairment.shows(evidence, corrections)):
             corrections, evidence, change = impairment.refined(evidence, corrections)
             new = not known and getattr(corrections, kind) is not None
             changes[kind] = changes[kind] + change + 2 * _SETTLED * new
+        if kind == "gains" and deferred and clear and corrections.gains is None:
+            return _round(found, devices, {*kinds} - {"gains"})  # there are none, so the site comes first after all
     return corrections, changes

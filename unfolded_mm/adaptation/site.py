@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.adaptation.risk import FOLDS, SAMPLE, Rows
-from unfolded_mm.system.operator import Pilots
+from unfolded_mm.adaptation.risk import FOLDS, SAMPLE, Rows, independent_pairs
+from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.planes import abs2, eigh, unit_rows
 from unfolded_mm.system.site import PARALLEL, Site
 
@@ -66,18 +66,16 @@ def _without_angles(evidence: Evidence) -> bool:
     if not problem.capture.on_lattice:
         # A DFT says nothing of this array, so the risks decide. Pilots that are alike need a prior that is exact.
         return not problem.pilots.nearly_iid
-    signs = problem.cells is not None and problem.cells.sign_power is not None
-    return (signs or rows.signal.mean() < _CLEAN or not problem.pilots.nearly_iid) and rows.flat(problem.grid)
+    return (_signs(problem) or rows.signal.mean() < _CLEAN or not problem.pilots.nearly_iid) and rows.flat(problem.grid)
 
 
-def alike(evidence: Evidence) -> bool:
-    """Whether the channels of different devices have more in common than those across a sector do."""
-    return _correlation(evidence, evidence.rows) * evidence.rows.shape[2] > _ALIKE
+def _signs(problem: Problem) -> bool:
+    return problem.cells is not None and problem.cells.sign_power is not None
 
 
 def crowd(evidence: Evidence) -> bool:
     """Whether they are nearly parallel."""
-    return _correlation(evidence, evidence.unshrunk) > PARALLEL
+    return _correlation(evidence, evidence.unshrunk * evidence.weights.clamp_max(1)) > PARALLEL
 
 
 def _correlation(evidence: Evidence, rows: Tensor) -> float:
@@ -87,10 +85,7 @@ def _correlation(evidence: Evidence, rows: Tensor) -> float:
         return 0.0
     frames, places = found[:: -(-len(found) // SAMPLE)].unbind(1)
     rows, devices = unit_rows(rows[frames, places]), evidence.devices[frames, places]
-    # A device may keep its channel from frame to frame, and a false alarm copies a channel of its own frame.
-    pairs = devices != devices[:, None]
-    apart = pairs & (frames != frames[:, None])
-    return float(abs2(rows @ rows.mH)[apart if apart.any() else pairs].mean())
+    return float(abs2(rows @ rows.mH)[independent_pairs(devices, frames)].mean())
 
 
 def refined(evidence: Evidence, corrections: Corrections) -> Step:
@@ -101,9 +96,11 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     site, risk = _learned(rows)
     if corrections.site is None:
         strained = _strained(evidence)
-        doubt = _doubt(site, evidence.problem.pilots, strained, corrections.shared_angles) if site.parallel else 0
+        doubt = _doubt(site, evidence.problem, strained, corrections.shared_angles) if site.parallel else 0
         flat = evidence.problem.capture.on_lattice and _without_angles(evidence)
-        if not (flat or risk < _OF_ANGLES * rows.angular_risk + doubt):
+        # Phases are found but for a tilt, which can take a panel's rays out of the dictionary, and so raise its risk.
+        tilted = evidence.problem.capture.on_lattice and corrections.gains is not None
+        if not (flat or (not tilted and risk < _OF_ANGLES * rows.angular_risk + doubt)):
             # Message passing loses devices among many that share their angles, and the exact step does not.
             new = (strained or (site.parallel and site.directions > _ONE_CHANNEL)) and not corrections.shared_angles
             return Step(replace(corrections, shared_angles=True) if new else corrections, evidence, float(new))
@@ -117,12 +114,13 @@ def refined(evidence: Evidence, corrections: Corrections) -> Step:
     return Step(replace(corrections, site=site, gains=None), evidence, 1.0)
 
 
-def _doubt(site: Site, pilots: Pilots, strained: bool, exact: bool) -> float:
+def _doubt(site: Site, problem: Problem, strained: bool, exact: bool) -> float:
     """What the risk of angles leaves out in a crowd: a device that was lost, or taken for one with a like pilot.
 
     Channels that differ at all first get the ``exact`` step with their angles, which may be all that they lack.
     """
-    if pilots.confusable or (strained and exact):
+    pilots = problem.pilots
+    if pilots.confusable or (strained and (exact or _signs(problem))):
         return math.inf
     if site.directions < _ONE_CHANNEL:
         return _IF_PARALLEL if pilots.nearly_iid and not strained else math.inf

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.adaptation.search import Found
+from unfolded_mm.adaptation.found import Found
 from unfolded_mm.checking.diagnose import Diagnosis, diagnose
 from unfolded_mm.checking.measure import Measurement, Meter, measure
 from unfolded_mm.estimators.base import Estimate

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.findings import Findings
-from unfolded_mm.adaptation.search import Found
+from unfolded_mm.adaptation.found import Found
 from unfolded_mm.api import estimate, visible_to
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator

@@ -101,7 +101,14 @@ class Antennas:
         values = self._look_up(((quantiser.levels - offset[:, None]) / gain[:, None]).unflatten(0, rows))
         distortion = (power * (1 / gain - 1).relu()).view(rows).mean(1)[:, None, None]
         observation = torch.where(self.unquantised, self.samples, values)
-        return self.ahead(observation), self.thermal + distortion * ~self.unquantised
+        noise = self.thermal + distortion * ~self.unquantised
+        # A dead antenna shows only noise. If it sits in one cell, a slightly wrong offset makes that far more than due.
+        shown = (
+            2
+            * observation.square().mean((1, 2), keepdim=True)
+            * (abs2(self.gains) < 2 * _DEAD**2 * abs2(self.gains).mean())
+        )
+        return self.ahead(observation), noise.maximum(shown.detach())
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The centre and the half-width of each sample's cell, [F, 2, T, M]. An unquantised sample's has no width."""
