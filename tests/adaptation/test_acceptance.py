@@ -54,3 +54,11 @@ def test_what_angles_account_for_is_the_product_of_toeplitz_covariances(array):
     products = abs2(values @ values.mH), (toeplitz @ toeplitz.mH).real
     expected = [float(6 * part[others].mean() - 1) for part in products]
     assert rows.shared(array) == pytest.approx(expected, abs=1e-4)
+
+
+def test_random_phases_are_kept_from_one_full_frame():
+    capture = um.simulate(um.Scenario(pilot_length=24, bits=2, phase_error_deg="random", gain_error_db=1), 1, 140)
+    assert (
+        um.score(um.estimate(capture), capture).nmse_db
+        < um.score(um.estimate(capture, adapt="off"), capture).nmse_db - 6
+    )

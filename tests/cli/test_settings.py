@@ -24,6 +24,12 @@ def test_the_command_line_overrides_named_points_and_their_labels():
     ]
 
 
+def test_a_channel_file_replaces_the_channel_of_a_preset():
+    np.save("h.npy", np.exp(1j * np.arange(80).reshape(20, 4) ** 2))
+    table = evaluate("experiment=site", "channel_file.path=h.npy", "scenario.devices=20")
+    assert set(column(table, "channel", "antennas")) == {"file | 4"}
+
+
 def test_labels_of_a_preset_of_ones_own():
     points = "{low SNR: {snr_db: -5}, 10 dB: {channel: rician, rician_k_db: 10}, 'T=12, 2 bits': {}}"
     preset = own_preset(f"scenario: {{pilot_length: 12, bits: 2}}\npoints: {points}")

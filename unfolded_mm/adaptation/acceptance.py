@@ -60,5 +60,7 @@ def are_gains(found: Found, devices: int, with_site: bool) -> bool:
     if not capture.on_lattice:
         return not gains.all() or rows.risk(None) < _MOST_ERROR * rows.times(gains).risk(None)
     shared, by_angles = rows.shared(capture.array)
+    # The rows of one frame leak into each other, the more the fuller it is.
+    leak = len(rows.values) / capture.R[0, 0].numel() if len(rows.frame.unique()) == 1 else 0
     # The phases of parallel channels cannot be told from the antennas'.
-    return shared < min(_OF_ANGLES * by_angles + _MARGIN, PARALLEL * capture.antennas)
+    return shared < min(_OF_ANGLES * by_angles + _MARGIN + leak, PARALLEL * capture.antennas)

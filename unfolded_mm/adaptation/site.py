@@ -29,8 +29,9 @@ _ONE_CHANNEL = 1.8
 _STRAINED = 2.0
 # Below this mean squared correlation, their likeness is not the cause.
 _HIDING, _HIDING_IF_FULL = 0.02, 0.08
-# A stated site may have this much more risk than the covariance of the frames themselves.
-_OF_OWN = 0.1
+# A stated site may have this much more risk than the covariance of the frames themselves. Signs hide the antennas'
+# powers, which that covariance then has wrong, and fits.
+_OF_OWN, _OF_OWN_SIGNS = 0.1, 0.4
 # Where the noise cannot be measured, risks are only good to about this.
 _UNMEASURED = 0.15
 # With antennas whose noise spreads this much (rms, in its logarithm), even a white covariance beats useless angles.
@@ -135,7 +136,8 @@ def fits(evidence: Evidence) -> bool:
     rival = rows.risk(None) + _UNMEASURED if rows.crowded else rows.risk(None) / _OF_ANGLES
     if len(rows.values) >= _FEWEST and not rows.crowded:
         own, risk = _learned(rows)
-        rival = risk + _OF_OWN if own.parallel else min(rival, risk + _OF_OWN)
+        risk += _OF_OWN_SIGNS if _signs(evidence.problem) else _OF_OWN
+        rival = risk if own.parallel else min(rival, risk)
     # A mixture's risk is overstated where its components are far apart, so its pooled covariance can speak for it.
     risk = min(rows.risk_with(site), rows.risk_with(site.pooled))
     return risk < rival + 2 / rows.values[:SAMPLE].numel() ** 0.5

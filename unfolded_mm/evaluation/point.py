@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -110,10 +110,18 @@ def _corrected(
     """A site is part of an estimator's prior, so one that takes a site finds its own."""
     findings, own = Findings(capture), getattr(estimator, "takes_site", False) and "site" in kinds_of(budget.adapt)
     for frames, corrections in blocks:
+        corrections = _for(estimator, corrections)
         corrected = corrections.applied(capture.select(frames))
         result = estimate(corrected, estimator, adapt="site" if own else "off", check=False)
         findings.add(frames, Found(corrections, corrected, result))
     return findings.result()
+
+
+def _for(estimator: nn.Module, corrections: Corrections) -> Corrections:
+    """A site that comes with the weights holds the antennas' amplitudes already."""
+    site, gains = getattr(estimator, "site", None), corrections.gains
+    held = site is not None and gains is not None and site.antennas == len(gains) and not gains.imag.any()
+    return replace(corrections, gains=None) if held else corrections
 
 
 def _frames_wanted(budget: Budget, done: int, detectors: list[Outcome]) -> int:
@@ -123,7 +131,10 @@ def _frames_wanted(budget: Budget, done: int, detectors: list[Outcome]) -> int:
 
 @torch.no_grad()
 def _trace(estimator: nn.Module, capture: Capture, frames: slice, corrections: Corrections, count: int) -> list[float]:
-    capture, corrections = capture.select(frames).select(slice(count)), corrections.select(slice(count))
+    capture, corrections = (
+        capture.select(frames).select(slice(count)),
+        _for(estimator, corrections.select(slice(count))),
+    )
     visible = visible_to(estimator, corrections.applied(capture))
     results = estimator.trace(visible) if isinstance(estimator, Estimator) else [estimator(visible)]
     values = (score(corrections.undone(result, capture.devices), capture).nmse_db for result in results)

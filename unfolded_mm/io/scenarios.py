@@ -17,6 +17,7 @@ from unfolded_mm.settings import build
 from unfolded_mm.simulation.scenario import Scenario
 
 _WITHOUT_DELAYS = ("clusters", "rayleigh", "rician", "irregular", "near_field", "shared_angles")
+_OF_FILE = ("channel", "antennas")
 _PILOT_AXES = ("devices", "pilot_length", "subcarriers")
 
 
@@ -74,11 +75,12 @@ def checked_channel_file(settings: Mapping[str, Any]) -> ChannelFile:
 
 
 def asked_keys(settings: Mapping[str, Any], given: Given) -> list[str]:
-    """The keys of a configuration's ``scenario`` that the user set."""
+    """The keys of a configuration's ``scenario`` that the user set. A channel file overrules an earlier preset."""
     if not isinstance(settings, Mapping):
         raise InputError(f"scenario is {settings!r}: give its settings as keys and values")
     moved = changed(settings, defaults_of(Scenario))
-    return [key for key in settings if key in moved or given.rank(f"scenario.{key}")]
+    ranks, file = {key: given.rank(f"scenario.{key}") for key in settings}, given.rank("channel_file.path")
+    return [key for key, rank in ranks.items() if (key in moved or rank) and not (key in _OF_FILE and 0 < rank < file)]
 
 
 def bits_used(settings: Mapping[str, Any]) -> int | float | None:
