@@ -110,7 +110,7 @@ def mismatch() -> None:
     warnings.simplefilter("ignore", um.EstimationWarning)
     rows = []
     for index in range(CAPTURES):
-        point, capture = drawn(("mismatch, held out", index))
+        point, capture = drawn(("mismatch, for evaluation", index))
         rivals = [um.score(um.estimate(capture, name, adapt="off", check=False), capture).nmse_db for name in RIVALS]
         result = um.estimate(capture)
         invented = any("found and corrected" in note for note in result.notes)

@@ -11,8 +11,8 @@ from unfolded_mm.adaptation.risk import Rows, description_length
 from unfolded_mm.checking.residual import Residual
 from unfolded_mm.system.site import PARALLEL
 
-# The most error that corrections may leave, over that without them.
-_MOST_ERROR = 0.93
+# The most error that corrections may leave, over that without them. Interferers' free symbols fit some of any noise.
+_MOST_ERROR, _WITH_INTERFERERS = 0.93, 0.75
 # In frames that are too full to measure that in, they may raise the detected devices by this factor.
 _MORE_DEVICES = 1.5
 # What channels have in common may exceed what their angles account for by this factor and this margin.
@@ -43,7 +43,8 @@ def pays(found: Found, plain: Found, run_with: Callable[[Corrections], Found]) -
         # No noise can be measured then. An impairment fills a frame with false alarms, and a correction must not.
         return not evidence[0].crowded or bool(found.result.active.sum() < _MORE_DEVICES * plain.result.active.sum())
     after, before = map(Rows.of, evidence)
-    return after.typical_noise < _MOST_ERROR * before.typical_noise  # under one prior, the error follows the noise
+    most = _WITH_INTERFERERS if "interference" in new else _MOST_ERROR
+    return after.typical_noise < most * before.typical_noise  # under one prior, the error follows the noise
 
 
 def are_gains(found: Found, devices: int, with_site: bool) -> bool:
