@@ -80,10 +80,8 @@ class Rows:
         # A few devices that are active all the time can only be told apart by their frames.
         fold = fold if len(fold) and fold.max() >= FOLDS else torch.arange(len(fold), device=fold.device)
         geometry = problem.capture.geometry or half_wavelength(problem.capture.array)
-        frame = detected.nonzero()[:_MOST, 0]
-        return cls(
-            values * power.rsqrt(), noise[:, None] / power, colour, scale, fold % FOLDS, frame, crowded, geometry
-        )
+        values, frame = values * power.rsqrt(), detected.nonzero()[:_MOST, 0]
+        return cls(values, noise[:, None] / power, colour, scale, fold % FOLDS, frame, crowded, geometry)
 
     @property
     def signal(self) -> Tensor:

@@ -103,11 +103,8 @@ class Antennas:
         observation = torch.where(self.unquantised, self.samples, values)
         noise = self.thermal + distortion * ~self.unquantised
         # A dead antenna shows only noise. If it sits in one cell, a slightly wrong offset makes that far more than due.
-        shown = (
-            2
-            * observation.square().mean((1, 2), keepdim=True)
-            * (abs2(self.gains) < 2 * _DEAD**2 * abs2(self.gains).mean())
-        )
+        dead = abs2(self.gains) < 2 * _DEAD**2 * abs2(self.gains).mean()
+        shown = 2 * observation.square().mean((1, 2), keepdim=True) * dead
         return self.ahead(observation), noise.maximum(shown.detach())
 
     def bounds(self) -> tuple[Tensor, Tensor]:

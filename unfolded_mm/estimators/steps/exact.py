@@ -120,9 +120,8 @@ class Exact(Step):
         self._colour = (_OF_DIRECTION * measured).maximum(_FADING * colour).maximum(self._least_colour()).detach()
         sure = measured / (1 + _DEVIATIONS * due.detach().rsqrt())
         excess = (shown / self._colour).sum(2, keepdim=True) / due.sum(2, keepdim=True)
-        excess = excess.maximum((self._noise / before).mean(1, keepdim=True)) * self._colour.maximum(colour).maximum(
-            sure
-        )
+        excess = excess.maximum((self._noise / before).mean(1, keepdim=True))
+        excess = excess * self._colour.maximum(colour).maximum(sure)
         self._u = means + matched / precision
         self._u_noise = torch.where(self._alive, noise, 0).maximum(before.amin(1, keepdim=True)) * excess
         if self._leakage is None:
