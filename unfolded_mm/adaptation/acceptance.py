@@ -59,7 +59,7 @@ def are_gains(found: Found, devices: int, with_site: bool) -> bool:
     if len(rows.values) < 2:
         return False
     if not capture.on_lattice:
-        return not gains.all() or rows.risk(None) < _MOST_ERROR * rows.times(gains).risk(None)
+        return not gains.all() or rows.risk < _MOST_ERROR * rows.times(gains).risk
     shared, by_angles = rows.shared(capture.array)
     # The rows of one frame leak into each other, the more the fuller it is.
     leak = len(rows.values) / capture.R[0, 0].numel() if len(rows.frame.unique()) == 1 else 0

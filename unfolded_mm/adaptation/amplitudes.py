@@ -23,7 +23,7 @@ _FEWEST_CHANNELS = 8
 def with_amplitudes(gains: Tensor, stated: Tensor, evidence: Evidence) -> Tensor | None:
     """``gains`` with the amplitudes that the ADCs show, or None if they agree. ``evidence`` is with ``stated``."""
     problem, alive = evidence.problem, (gains != 0) & (stated != 0)
-    if problem.cells is not None and problem.cells.sign_power is not None:  # signs say nothing of power
+    if problem.one_bit:  # signs say nothing of power
         return None
     frames, _, symbols, _ = problem.observation.shape
     symbols = min(symbols, -(-_MOST_SAMPLES // frames))

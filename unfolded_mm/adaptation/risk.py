@@ -155,9 +155,10 @@ class Rows:
         """Over the signal."""
         return float((self.noise / self.signal).log().mean().exp())
 
-    def risk(self, site: Site | None) -> float:
-        """With the ``site`` as the prior, or else the angles. Times the noise, it is the typical row's NMSE."""
-        return min(max(self.angular_risk if site is None else self.risk_with(site), _LEAST_RISK), 1)
+    @property
+    def risk(self) -> float:
+        """``angular_risk`` within the bounds that a prior can have. Times the noise, it is the typical row's NMSE."""
+        return min(max(self.angular_risk, _LEAST_RISK), 1)
 
 
 def independent_pairs(devices: Tensor, frames: Tensor) -> Tensor:

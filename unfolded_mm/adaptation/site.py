@@ -67,11 +67,7 @@ def _without_angles(evidence: Evidence) -> bool:
     if not problem.capture.on_lattice:
         # A DFT says nothing of this array, so the risks decide. Pilots that are alike need a prior that is exact.
         return not problem.pilots.nearly_iid
-    return (_signs(problem) or rows.signal.mean() < _CLEAN or not problem.pilots.nearly_iid) and rows.flat(problem.grid)
-
-
-def _signs(problem: Problem) -> bool:
-    return problem.cells is not None and problem.cells.sign_power is not None
+    return (problem.one_bit or rows.signal.mean() < _CLEAN or not problem.pilots.nearly_iid) and rows.flat(problem.grid)
 
 
 def crowd(evidence: Evidence) -> bool:
@@ -121,7 +117,7 @@ def _doubt(site: Site, problem: Problem, strained: bool, exact: bool) -> float:
     Channels that differ at all first get the ``exact`` step with their angles, which may be all that they lack.
     """
     pilots = problem.pilots
-    if pilots.confusable or (strained and (exact or _signs(problem))):
+    if pilots.confusable or (strained and (exact or problem.one_bit)):
         return math.inf
     if site.directions < _ONE_CHANNEL:
         return _IF_PARALLEL if pilots.nearly_iid and not strained else math.inf
@@ -133,10 +129,10 @@ def fits(evidence: Evidence) -> bool:
     rows, site = Rows.of(evidence), evidence.problem.capture.site
     if site is None or not len(rows.values):
         return True
-    rival = rows.risk(None) + _UNMEASURED if rows.crowded else rows.risk(None) / _OF_ANGLES
+    rival = rows.risk + _UNMEASURED if rows.crowded else rows.risk / _OF_ANGLES
     if len(rows.values) >= _FEWEST and not rows.crowded:
         own, risk = _learned(rows)
-        risk += _OF_OWN_SIGNS if _signs(evidence.problem) else _OF_OWN
+        risk += _OF_OWN_SIGNS if evidence.problem.one_bit else _OF_OWN
         rival = risk if own.parallel else min(rival, risk)
     # A mixture's risk is overstated where its components are far apart, so its pooled covariance can speak for it.
     risk = min(rows.risk_with(site), rows.risk_with(site.pooled))

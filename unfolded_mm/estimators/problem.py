@@ -118,6 +118,11 @@ class Problem:
         """What the devices add to ``input_power``, and at least 1% of it, [F, 1, 1, 1]."""
         return (self.input_power - self.thermal).maximum(0.01 * self.input_power)
 
+    @property
+    def one_bit(self) -> bool:
+        """Whether the ADCs give only signs."""
+        return self.cells is not None and self.cells.sign_power is not None
+
     def weighted(self, residual: Tensor) -> Tensor:
         """``residual`` [F, 2, T, M] scaled so that its energy is the weighted one."""
         return residual if self.weights is None else residual * self.weights.sqrt()

@@ -77,8 +77,7 @@ class Exact(Step):
         self._floor = torch.ones_like(problem.thermal[:, 0]) if floor is None else floor  # the ADCs' part of the colour
         self._noise = torch.ones_like(problem.thermal[:, 0])  # w, [F, slots or 1, 1]
         self._colour = self._distortion(problem)  # each direction's noise over w, [F, 1, J]
-        signs = problem.cells is not None and problem.cells.sign_power is not None
-        self._least = _OF_SIGNS * signs * (self._colour - 1)
+        self._least = _OF_SIGNS * problem.one_bit * (self._colour - 1)
         self._colour = self._colour * self._floor
         # Devices that share their angles hide each other, and one whose modes are unlike the nominal ones rises late.
         shared = problem.capture.shared_angles or problem.capture.site is not None
