@@ -1,5 +1,6 @@
 """``estimate``: from a capture to detected devices and their channels."""
 
+import copy
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,8 @@ from unfolded_mm.adaptation.findings import Findings
 from unfolded_mm.adaptation.verdict import Verdict
 from unfolded_mm.checking.ambiguity import ambiguity_notes
 from unfolded_mm.errors import InputError, check_flag, within_memory
-from unfolded_mm.estimators.base import Estimate, Estimator, warn_of
+from unfolded_mm.estimators import base
+from unfolded_mm.estimators.base import Estimate, Estimator, declares, warn_of
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.precision import in_precision, working_dtype
 from unfolded_mm.estimators.standard import Standard
@@ -31,7 +33,7 @@ def estimate(
     *,
     weights: str | Path | None = None,
     device: str | torch.device | None = None,
-    adapt: str | Sequence[str] | None = None,
+    adapt: str | Sequence[str] | bool | None = None,
     receiver: Estimate | str | Path | None = None,
     strict: bool = False,
     check: bool = True,
@@ -78,21 +80,24 @@ def estimate(
         )
 
     estimator = estimator if isinstance(estimator, Estimator) else _Foreign(estimator)
-    kinds = kinds_of(estimator.adapts if adapt is None else adapt, capture.band is not None, estimator.takes_site)
+    adapt, takes_site = declares(estimator, "adapts") if adapt is None else adapt, declares(estimator, "takes_site")
+    kinds = kinds_of(adapt, capture.band is not None, takes_site)
 
     capture, dtype = visible_to(estimator, capture), capture.R.dtype
     device = checked_device(capture.R.device if device is None else device)
+    if base.all_built_in(estimator) and any(weight.device != device for weight in estimator.parameters()):
+        estimator = copy.deepcopy(estimator).to(device)  # once, and the caller's module stays where it is
     # Inference mode saves a fifth of a single frame's time.
     with (
-        torch.inference_mode() if estimator.built_in else torch.no_grad(),
-        estimator.running(device),
+        torch.inference_mode() if base.all_built_in(estimator) else torch.no_grad(),
+        base.running(estimator, device),
         within_memory(repr(capture)),
     ):
         reused, notes = ({}, ()) if receiver is None else receiver_of(receiver, capture)
         capture = capture.updated(**{name: value for name, value in reused.items() if name in OF_RECEIVER[:3]})
-        if "site_covariance" in reused and estimator.takes_site:
+        if "site_covariance" in reused and takes_site:
             capture = capture.updated(site=Site.of(reused["site_covariance"]))
-        standard = estimator.standard(capture.to(device, working_dtype(precision, capture, estimator)))
+        standard = base.standard(estimator, capture.to(device, working_dtype(precision, capture, estimator)))
         guessed, capture = capture.guessed, calibrate(standard.capture.updated(excerpt=True))
         if capture.site is not None and "site" in kinds and not suits_site(capture, estimator):
             source = "the weights" if reused.pop("site_covariance", None) is None else "the receiver"
@@ -112,8 +117,6 @@ def estimate(
 
 class _Foreign(Estimator):
     """Any module from a ``Capture`` to an ``Estimate``, as an ``Estimator``."""
-
-    built_in = False
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -171,11 +174,11 @@ def _adapted(
     capture = standard.capture
 
     def run(frames: Capture) -> Estimate:
-        _check_result(result := estimator(frames), frames, estimator.title)
+        _check_result(result := estimator(frames), frames, base.title(estimator))
         return result
 
-    findings, verdict = Findings(capture, standard.order), Verdict(capture, estimator.title, guessed)
-    workers = estimator.workers(capture)
+    findings, verdict = Findings(capture, standard.order), Verdict(capture, base.title(estimator), guessed)
+    workers = base.workers(estimator, capture)
     notes: list[str] = []
     for frames, found in searched_blocks(capture, run, kinds, guessed, progress is not None, workers):
         findings.add(frames, found)
@@ -196,8 +199,8 @@ def _adapted(
 
 def _remarks(module: nn.Module, capture: Capture, result: Estimate) -> list[str]:
     """An estimator inside a user's own has its say too."""
-    own = list(module.remarks(capture, result)) if isinstance(module, Estimator) else []
-    inner = () if isinstance(module, Estimator) and module.built_in else module.children()
+    own = list(type(module).remarks(module, capture, result)) if isinstance(module, Estimator) else []
+    inner = () if isinstance(module, Estimator) and base.all_built_in(module) else module.children()
     return own + [note for part in inner for note in _remarks(part, capture, result)]
 
 

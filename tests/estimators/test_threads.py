@@ -24,10 +24,10 @@ def two_threads_and_small_chunks(monkeypatch):
 
 
 def spied(name="unfolded_plus"):
-    """An estimator, and the threads that run its layers with the number that torch uses in each."""
+    """An estimator, and the threads that run its layers."""
     estimator, seen = um.build_estimator(name), set()
     layer = getattr(estimator, "network", estimator).layer
-    layer.register_forward_hook(lambda *_: seen.add((threading.current_thread(), torch.get_num_threads())))
+    layer.register_forward_hook(lambda *_: seen.add(threading.current_thread()))
     return estimator, seen
 
 
@@ -36,7 +36,7 @@ def spied(name="unfolded_plus"):
 def test_shared_frames_give_the_result_of_one_thread(name, frames, changes):
     capture, (estimator, seen) = small(frames, **changes), spied(name)
     shared = um.estimate(capture, estimator)
-    assert {count for thread, count in seen if thread is not threading.main_thread()} == {1}
+    assert seen - {threading.main_thread()}
     with ThreadPoolExecutor(1) as new:
         assert new.submit(torch.get_num_threads).result() == torch.get_num_threads() == 2
     torch.set_num_threads(1)
@@ -118,3 +118,12 @@ def test_many_false_alarms_can_be_refitted_once_a_thread_count_has_been_set():
         "print(um.score(um.estimate(capture, fused=False), capture).misses)"
     )
     assert run("-c", code).stdout.strip() == "0"
+
+
+def test_no_thread_count_is_set_as_that_breaks_the_callers_batched_inverse(monkeypatch):
+    estimator, seen = spied("unfolded")
+    threads._pool.cache_clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "set_num_threads", None)
+        um.estimate(small(12), estimator)
+    assert seen - {threading.main_thread()}

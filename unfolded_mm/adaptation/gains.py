@@ -67,7 +67,9 @@ def _channels(evidence: Evidence, best: Tensor) -> tuple[Tensor, Tensor]:
     """The ``best`` of the detected channels at the ADCs, of unit power, and their bare matched filters: [n, M] each."""
     # Undoing the pilots' overlap keeps the other devices, and with them the estimator's own prior, out of each row.
     gram = evidence.pilots.mH @ evidence.pilots
-    filters = (1 + _RIDGE) * solve(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device), evidence.pilots.mH)
+    filters = (1 + _RIDGE) * solve(
+        gram + _RIDGE * torch.eye(len(gram[0]), dtype=gram.dtype, device=gram.device), evidence.pilots.mH
+    )
     rows = evidence.rows + filters @ evidence.residual / evidence.weights
     # The bare filters are noisier, but no estimator has filled in their weak antennas.
     matched = filters @ evidence.observation

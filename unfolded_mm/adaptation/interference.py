@@ -101,7 +101,7 @@ def _outside(evidence: Evidence, symbols: Tensor) -> Tensor:
 def _coordinates(evidence: Evidence, symbols: Tensor) -> Tensor:
     """``symbols`` [F, T, J] as a mix [F, K, J] of the detected devices' pilots, by least squares."""
     pilots = evidence.pilots
-    ridge = _RIDGE * torch.eye(pilots.shape[2], device=pilots.device)
+    ridge = _RIDGE * torch.eye(pilots.shape[2], dtype=pilots.dtype, device=pilots.device)
     return solve(pilots.mH @ pilots + ridge, pilots.mH @ symbols)
 
 
@@ -117,7 +117,7 @@ def _absorbed(evidence: Evidence, rows: Tensor, channels: Tensor, outside: Tenso
     taper = grid.taper(rows.real).sqrt()
     rows, basis = grid.analyse(rows * taper), grid.analyse(channels * taper)
     free = (outside.shape[1] - evidence.detected.sum(1)).clamp_min(1)[:, None, None]
-    identity = torch.eye(basis.shape[1], device=rows.device)
+    identity = torch.eye(basis.shape[1], dtype=rows.dtype, device=rows.device)
     prior = torch.linalg.inv(outside.mH @ outside / free + _RIDGE * identity)[:, None]
     products = (basis[:, :, None] * basis[:, None].conj()).flatten(1, 2).mT
     share = torch.zeros_like(rows[..., : len(identity)])

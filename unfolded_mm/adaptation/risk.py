@@ -64,7 +64,7 @@ class Rows:
             residual = to_complex(problem.observation - evidence.prediction)
             weights = torch.ones_like(weights) if problem.precision is None else problem.precision[:, 0]
         scale, gram = weights.mean((0, 1)).sqrt().expand(residual.shape[2]), pilots.mH @ pilots
-        inverse = inverse_and_root(gram + _RIDGE * torch.eye(len(gram[0]), device=gram.device))[0]
+        inverse = inverse_and_root(gram + _RIDGE * torch.eye(len(gram[0]), dtype=gram.dtype, device=gram.device))[0]
         along, taken = inverse @ (pilots.mH @ residual), (inverse @ gram).diagonal(dim1=1, dim2=2).real.clamp_min(1e-6)
         left = (residual - pilots @ along) * scale
         spare, shown = (left.shape[1] - (taken * (2 - taken)).sum(1)).clamp_min(0.1), energies(left).sum(1) / len(scale)

@@ -1,10 +1,11 @@
 """The one result type, and the base class that works through a capture a few frames at a time."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -69,27 +70,25 @@ class Estimate:
 
 
 class Estimator(nn.Module):
-    """A module from a ``Capture`` to an ``Estimate``. A subclass implements ``solve``.
+    """A module from a ``Capture`` to an ``Estimate``. A subclass implements ``solve`` or ``forward``.
+
+    A subclass may also set these flags. A name that holds anything but a bool is the subclass's own.
+
+    - ``adapts`` (true): whether ``estimate`` looks for impairments unless it is told otherwise.
+    - ``single`` (true): whether ``estimate`` may run it in single precision, if it is one of the package's.
+    - ``fused`` (false): whether its operations may use their compiled kernels, which change only the rounding.
+    - ``takes_site`` (false): whether it can use a site's covariance. One that it has learned is its ``site``, which it
+      takes as given unless ``estimate`` finds that it does not fit.
 
     Attributes:
         needs: the ground truth that the estimator is given. Only references ask for any.
         ofdm: whether it takes OFDM captures. Any other refuses them.
         name: what messages call it, if not by its class.
-        adapts: whether ``estimate`` looks for impairments unless it is told otherwise.
-        single: whether ``estimate`` may run it in single precision. Some are there to be checked against formulas.
-        site: what it has learned of a site. It takes that as given unless ``estimate`` finds that it does not fit.
-        takes_site: whether it can use a site at all.
-        fused: whether its operations may use their compiled kernels, which change the result by rounding alone.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()
     ofdm: ClassVar[bool] = False
     name: ClassVar[str | None] = None
-    adapts: ClassVar[bool] = True
-    single: ClassVar[bool] = True
-    fused: bool = False
-    site: Site | None = None
-    takes_site: bool = False
 
     def __init__(self) -> None:
         # Spelt out, so that an estimator with no settings has a signature that says so.
@@ -107,72 +106,103 @@ class Estimator(nn.Module):
         """What a user should know about ``estimate`` as a whole, the result on ``capture``."""
         return ()
 
-    @property
-    def title(self) -> str:
-        return self.name or type(self).__name__
-
-    @property
-    def built_in(self) -> bool:
-        """A user's own estimator may need autograd inside, its input's precision, or one thread at a time."""
-        return type(self).__module__.startswith("unfolded_mm.")
-
-    @contextmanager
-    def running(self, device: torch.device) -> Iterator[None]:
-        """Holds off a caller's autocast, as half precision would cost several dB and the FFTs do not take it."""
-        with torch.autocast(device.type, enabled=False), kernels.allowed(self.fused):
-            yield
-
     def forward(self, capture: Capture) -> Estimate:
         self.check_waveform(capture)
-        with self.running(capture.R.device):
-            standard = self.standard(capture)
-            estimate = standard.restored(self._in_chunks(standard.capture))
+        with running(self, capture.R.device):
+            form = standard(self, capture)
+            estimate = form.restored(_in_chunks(self, form.capture))
         if capture.excerpt:
             return estimate
-        warn_of(notes := (*estimate.notes, *self.remarks(capture, estimate)))
+        warn_of(notes := (*estimate.notes, *type(self).remarks(self, capture, estimate)))
         return replace(estimate, notes=notes)
-
-    def standard(self, capture: Capture) -> Standard:
-        """``capture`` in standard form, with this estimator's site. A caller's excerpt is so already."""
-        if capture.excerpt:
-            return Standard(capture)
-        own = self.takes_site and self.site is not None and self.site.serves(*capture.samples.shape[1:])
-        return Standard.of(capture.updated(site=self.site) if own and capture.site is None else capture)
-
-    def workers(self, capture: Capture) -> int:
-        """How many threads the frames of ``capture`` are best shared out among."""
-        size, workers = _chunk_frames(capture), threads.workers()
-        # Large frames would add up in memory, and torch shares out their operations well enough.
-        worthwhile = size > 1 and capture.frames >= workers * max(_LEAST_SHARE * size, 1)
-        return workers if self.built_in and capture.R.is_cpu and worthwhile else 1
 
     def check_waveform(self, capture: Capture) -> None:
         if capture.band is not None and not self.ofdm:
             raise InputError(
-                f"{self.title} takes narrowband captures alone: "
+                f"{title(self)} takes narrowband captures alone: "
                 "for OFDM use mm, unfolded, unfolded_plus, angular_gamp, hygamp, amp or oracle"
             )
 
-    def _in_chunks(self, capture: Capture) -> Estimate:
-        shared = None if capture.pilots_vary else pilots_of(capture)
-        size, workers = _chunk_frames(capture), self.workers(capture)
-        count = min(-(-capture.frames // (size * workers)) * workers, capture.frames)
-        if count == 1:
-            return self.solve(capture, shared or pilots_of(capture))
-        # Devices are the slower axis in memory, as in the estimators, so that no chunk has to be transposed.
-        channels = capture.R.new_empty(capture.frames, *capture.channel_shape[2:], capture.antennas).movedim(-1, 1)
+    def __getattr__(self, name: str) -> Any:
+        """The package's own estimators offer the flags, and the functions below, as attributes too."""
+        if name in _FLAGS and built_in(self):
+            return _FLAGS[name]
+        if name in _METHODS and built_in(self):
+            return partial(_METHODS[name], self)
+        return super().__getattr__(name)
 
-        def solved(index: int) -> Estimate:
-            frames = slice(capture.frames * index // count, capture.frames * (index + 1) // count)
-            part = self.solve(chunk := capture.select(frames), shared or pilots_of(chunk))
-            channels[frames] = part.channels
-            return replace(part, channels=channels)
 
-        parts = threads.shared_out(solved, range(count), workers)
-        active, llr = torch.cat([part.active for part in parts]), torch.cat([part.llr for part in parts])
-        redone = [part.redone for part in parts if part.redone is not None]
-        notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-        return Estimate(channels, active, llr, torch.cat(redone) if redone else None, notes)
+def title(estimator: nn.Module) -> str:
+    """What messages call it."""
+    name = getattr(estimator, "name", None)
+    return name if isinstance(name, str) else type(estimator).__name__
+
+
+def built_in(estimator: nn.Module) -> bool:
+    """Whether it is of one of the package's classes."""
+    return type(estimator).__module__.startswith("unfolded_mm.")
+
+
+def all_built_in(estimator: nn.Module) -> bool:
+    """Whether no part is a user's, which may need autograd inside, its input's precision, or one thread at a time."""
+    own = all(type(part).__module__.startswith(("unfolded_mm.", "torch.")) for part in estimator.modules())
+    return own and built_in(estimator)
+
+
+def declares(estimator: nn.Module, flag: str) -> bool:
+    """One of the flags that ``Estimator`` lists."""
+    value = getattr(estimator, flag, None)
+    return value if isinstance(value, bool) else bool(_FLAGS[flag])
+
+
+@contextmanager
+def running(estimator: nn.Module, device: torch.device) -> Iterator[None]:
+    """Holds off a caller's autocast, as half precision would cost several dB and the FFTs do not take it."""
+    with torch.autocast(device.type, enabled=False), kernels.allowed(declares(estimator, "fused")):
+        yield
+
+
+def standard(estimator: nn.Module, capture: Capture) -> Standard:
+    """``capture`` in standard form, with the estimator's site. A caller's excerpt is so already."""
+    if capture.excerpt:
+        return Standard(capture)
+    site = getattr(estimator, "site", None) if declares(estimator, "takes_site") and capture.site is None else None
+    serves = isinstance(site, Site) and site.serves(*capture.samples.shape[1:])
+    return Standard.of(capture.updated(site=site) if serves else capture)
+
+
+def workers(estimator: nn.Module, capture: Capture) -> int:
+    """How many threads the frames of ``capture`` are best shared out among."""
+    size, count = _chunk_frames(capture), threads.workers()
+    # Large frames would add up in memory, and torch shares out their operations well enough.
+    worthwhile = count > 1 and size > 1 and capture.frames >= count * max(_LEAST_SHARE * size, 1)
+    return count if worthwhile and capture.R.is_cpu and all_built_in(estimator) else 1
+
+
+_FLAGS = {"adapts": True, "single": True, "fused": False, "takes_site": False, "site": None, "built_in": True}
+_METHODS: dict[str, Callable[..., Any]] = {"running": running, "standard": standard, "workers": workers}
+
+
+def _in_chunks(estimator: Estimator, capture: Capture) -> Estimate:
+    shared = None if capture.pilots_vary else pilots_of(capture)
+    size, at_once = _chunk_frames(capture), workers(estimator, capture)
+    count = min(-(-capture.frames // (size * at_once)) * at_once, capture.frames)
+    if count == 1:
+        return estimator.solve(capture, shared or pilots_of(capture))
+    # Devices are the slower axis in memory, as in the estimators, so that no chunk has to be transposed.
+    channels = capture.R.new_empty(capture.frames, *capture.channel_shape[2:], capture.antennas).movedim(-1, 1)
+
+    def solved(index: int) -> Estimate:
+        frames = slice(capture.frames * index // count, capture.frames * (index + 1) // count)
+        part = estimator.solve(chunk := capture.select(frames), shared or pilots_of(chunk))
+        channels[frames] = part.channels
+        return replace(part, channels=channels)
+
+    parts = threads.shared_out(solved, range(count), at_once)
+    active, llr = torch.cat([part.active for part in parts]), torch.cat([part.llr for part in parts])
+    redone = [part.redone for part in parts if part.redone is not None]
+    notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+    return Estimate(channels, active, llr, torch.cat(redone) if redone else None, notes)
 
 
 def _chunk_frames(capture: Capture) -> int:

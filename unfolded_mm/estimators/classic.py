@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import check_choice, check_number
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators.base import Estimate, title
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import AS_A_LINE, MMStack
 from unfolded_mm.operations.grid import check_grid, make_grid
@@ -42,7 +42,7 @@ class ClassicMM(MMStack):
         return Problem.of(capture, pilots, grid, centroids=self.centroids)
 
     def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
-        notes = () if capture.on_lattice else (f"{self.title} {AS_A_LINE}",)
+        notes = () if capture.on_lattice else (f"{title(self)} {AS_A_LINE}",)
         alike = capture.antennas_alike and estimate.antenna_gains is None and estimate.dc_offset is None
         if alike or self.covariance != "full":
             return notes

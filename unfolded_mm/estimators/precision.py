@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import check_choice
-from unfolded_mm.estimators.base import Estimate, Estimator
+from unfolded_mm.estimators.base import Estimate, Estimator, all_built_in, declares
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import energies
 
@@ -18,7 +18,7 @@ def working_dtype(precision: str, capture: Capture, estimator: Estimator) -> tor
     check_choice("precision", precision, ("auto", "single", "double"))
     if precision != "auto":
         return torch.complex64 if precision == "single" else torch.complex128
-    single = estimator.built_in and estimator.single and not estimator.needs and _fits_single(capture)
+    single = all_built_in(estimator) and declares(estimator, "single") and not estimator.needs and _fits_single(capture)
     return torch.complex64 if single else capture.R.dtype
 
 

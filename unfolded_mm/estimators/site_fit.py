@@ -55,7 +55,7 @@ def _from_shares(rows: Tensor, shares: Tensor, shrinkage: float) -> Site:
     """The covariances of ``rows`` [n, M], which belong to each component by their ``shares`` [n, C]."""
     pooled, counts = rows.T @ rows.conj() / len(rows), shares.sum(0) + 1e-3
     sums = torch.stack([(rows[share > 1e-4].T * share[share > 1e-4]) @ rows[share > 1e-4].conj() for share in shares.T])
-    floor = (_FLOOR + 0.1 / len(rows)) * torch.eye(rows.shape[1], device=rows.device)
+    floor = (_FLOOR + 0.1 / len(rows)) * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
     return Site((sums + shrinkage * pooled) / (counts + shrinkage)[:, None, None] + floor, counts / counts.sum())
 
 

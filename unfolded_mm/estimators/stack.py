@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from unfolded_mm.errors import check_flag
-from unfolded_mm.estimators.base import Estimate, Estimator, pilots_of
+from unfolded_mm.estimators.base import Estimate, Estimator, pilots_of, running, standard
 from unfolded_mm.estimators.layer import MMLayer
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.working_set import Iterate
@@ -34,14 +34,14 @@ class Stack(Estimator):
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
         self.check_waveform(capture)
-        capture = (standard := self.standard(capture)).capture
+        capture = (form := standard(self, capture)).capture
         iterates = self.iterates(self.problem(capture, pilots_of(capture)))
         while True:
-            with self.running(capture.R.device):  # which must not reach the caller, between the layers
+            with running(self, capture.R.device):  # which must not reach the caller, between the layers
                 iterate = next(iterates, None)
             if iterate is None:
                 return
-            yield standard.restored(iterate.estimate())
+            yield form.restored(iterate.estimate())
 
 
 class MMStack(Stack):

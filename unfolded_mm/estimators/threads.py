@@ -1,7 +1,6 @@
 """Sharing out chunks of frames among threads. That scales better than sharing out each small operation does."""
 
 import os
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
@@ -12,10 +11,9 @@ import torch
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-# More workers would wait for the interpreter's lock. With more cores, each shares out its own operations too.
+# More workers would wait for the interpreter's lock.
 _MOST_WORKERS = 4
 _SHARING = ContextVar("sharing", default=False)
-_STARTING = threading.Lock()
 
 
 def workers() -> int:
@@ -28,7 +26,7 @@ def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item], workers
     """``work`` on each item, in inference mode if there are several ``workers``. An interrupt cancels what is left."""
     if min(workers, len(items)) < 2:
         return [work(item) for item in items]
-    pool = _pool(workers, torch.get_num_threads() // workers, os.getpid())
+    pool = _pool(workers, os.getpid())
     futures = []
 
     @torch.inference_mode()
@@ -46,18 +44,9 @@ def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item], workers
 
 
 @cache
-def _pool(workers: int, threads: int, process: int) -> ThreadPoolExecutor:
-    """A forked ``process`` inherits none of the threads, so it gets a pool of its own."""
-    return ThreadPoolExecutor(workers, "unfolded_mm", _use_threads, (threads,))
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """A forked ``process`` inherits none of the threads, so it gets a pool of its own.
 
-
-def _use_threads(count: int) -> None:
-    """Set torch's number of threads for this worker. Every other thread keeps its own.
-
-    Torch also takes the last number that was set as that of threads yet to start, so another thread sets it back.
+    Workers keep torch's thread count. Setting one, even in a worker, breaks MKL's batched LU for the whole process.
     """
-    with _STARTING:
-        restore = threading.Thread(target=torch.set_num_threads, args=(torch.get_num_threads(),))
-        torch.set_num_threads(count)
-        restore.start()
-        restore.join()
+    return ThreadPoolExecutor(workers, "unfolded_mm")

@@ -127,20 +127,20 @@ def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float) -> Subarr
 
     size = steering.shape[1]
     chosen: list[int] = []
-    best, nearest = torch.zeros(_CANDIDATES), torch.zeros(_CANDIDATES, dtype=torch.long)
+    best, nearest = torch.zeros_like(mass), torch.zeros_like(mass, dtype=torch.long)
     while len(chosen) < _MOST_PER_PORT * size and (open_ := best < coherence**2).any():
         chosen.append(int(open_.byte().argmax()))
         match = abs2(steering @ steering[chosen[-1]].conj()) / size**2
         best, nearest = best.maximum(match), torch.where(match > best, len(chosen) - 1, nearest)
     weights, likeness = nearest.bincount(mass, len(chosen)), abs2(steering[chosen] @ steering[chosen].mH) / size**2
     likeness = likeness.clamp_min(1e-3) ** (_SHARPNESS / 2) * weights
-    sharing = torch.eye(len(chosen)).lerp(likeness / likeness.sum(1, keepdim=True), _SHARED)
+    sharing = torch.diag(torch.ones_like(weights)).lerp(likeness / likeness.sum(1, keepdim=True), _SHARED)
     responses = [torch.from_numpy(geometry.steering(candidates[chosen])[:, each]).to(steering) for each in groups]
     return Subarray(
         int(geometry.panel[ports[0]]),
         [torch.from_numpy(group) for group in groups],
         responses,
-        [_packed(torch.cat((a[:, :, None] * a[:, None].conj(), torch.eye(a.shape[1])[None]))) for a in responses],
-        torch.cat(((1 - _FLOOR) * weights / weights.sum(), torch.tensor([_FLOOR]))),
-        torch.block_diag(sharing, torch.ones(1, 1)),
+        [_packed(torch.cat((a[:, :, None] * a[:, None].conj(), torch.eye(a.shape[1]).to(a)[None]))) for a in responses],
+        torch.cat(((1 - _FLOOR) * weights / weights.sum(), weights.new_tensor([_FLOOR]))),
+        torch.block_diag(sharing, sharing.new_ones(1, 1)),
     )

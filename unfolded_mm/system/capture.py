@@ -34,6 +34,7 @@ class Capture:
     symbol, and D and H have the P subcarriers.
 
     Arguments may be numpy arrays, tensors or lists, and are never changed. Precision and device are those of ``R``.
+    ``len(capture)`` is F, and ``capture[:8]`` holds the first 8 frames.
 
     Args:
         R: the ADC output, complex [F, M, T] or [M, T].
@@ -333,6 +334,16 @@ class Capture:
             D=framing.as_received(self.D, self.band),
             symbol_times=times if self.symbol_times is None else self.symbol_times,
         )
+
+    def __len__(self) -> int:
+        return self.frames
+
+    def __getitem__(self, frames: Any) -> "Capture":
+        """The frames that an index, a slice, a list of indices or a mask picks. The frame axis always stays."""
+        index = torch.arange(self.frames, device="cpu")[frames.cpu() if isinstance(frames, Tensor) else frames]
+        if index.ndim > 1 or not index.numel():
+            raise InputError(f"capture[{frames}] picks no list of frames: choose among 0 to {self.frames - 1}")
+        return self.select(frames if isinstance(frames, slice) else index.flatten())
 
     def select(self, frames: slice | Tensor) -> "Capture":
         """The frames picked by a slice, a mask or indices."""

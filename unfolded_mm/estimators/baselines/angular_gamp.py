@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import check_integer, check_number
-from unfolded_mm.estimators.base import Estimate, Estimator, patched, pilots_of
+from unfolded_mm.estimators.base import Estimate, Estimator, patched, pilots_of, standard
 from unfolded_mm.estimators.baselines.angular_frame import AngularFrame
 from unfolded_mm.estimators.baselines.angular_prior import AngularPrior, Learned
 from unfolded_mm.estimators.problem import Problem
@@ -83,9 +83,9 @@ class AngularGAMP(Estimator):
         return patched(estimate, again.masked_scatter(again, better), second.select(better))
 
     def trace(self, capture: Capture) -> Iterator[Estimate]:
-        capture = (standard := self.standard(capture)).capture
+        capture = (form := standard(self, capture)).capture
         for iterate in self.iterates(self.problem(capture, pilots_of(capture)), self.renewal):
-            yield standard.restored(iterate.estimate())
+            yield form.restored(iterate.estimate())
 
     def iterates(self, problem: Problem, pace: float, patience: int = _PATIENCE) -> Iterator[Iterate]:
         """The state after each iteration, which renews at most the share ``pace`` of it."""
@@ -134,7 +134,7 @@ class AngularGAMP(Estimator):
             before, change, x = change, update - x, update
             undone = (change * before).sum((1, 2), keepdim=True) < -_UNDONE * before.square().sum((1, 2), keepdim=True)
             settled = energy(change / renewal) < self.tolerance * variance.sum((1, 2, 3))
-            renewal = (renewal * torch.where(undone, _SHORTER, _LONGER)).clamp(min(_LEAST_RENEWAL, pace), pace)
+            renewal = torch.where(undone, _SHORTER * renewal, _LONGER * renewal).clamp(min(_LEAST_RENEWAL, pace), pace)
 
             previous, result = result, torch.where(stopped, result, x)
             devices.record(llr, ~stopped[:, 0, 0])

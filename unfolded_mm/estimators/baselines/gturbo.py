@@ -27,7 +27,7 @@ class GTurbo(Iterative):
         pilots, prior = problem.pilots.matrix, problem.snr[:, 0]
         precise = pilots.to(torch.complex128)
         symbols = pilots.shape[1]
-        identity = torch.eye(symbols, device=pilots.device)
+        identity = torch.eye(symbols, dtype=pilots.dtype, device=pilots.device)
         # The message to the linear step is x ~ CN(mean, variance); the one to the quantiser is CN(cavity, spread).
         variance = problem.capture.activity_ratio * prior
         mean = pilots.new_zeros(*prior.shape[:2], problem.capture.antennas)

@@ -53,4 +53,4 @@ def _paced(pace: Tensor, before: Tensor, now: Tensor) -> Tensor:
         part.sum((1, 2), keepdim=True) for part in (abs2(before), abs2(now), (before * now.conj()).real)
     )
     oscillating = (along < -_REVERSED * (was * size).sqrt()) & (size > _SHRUNK * was)
-    return (pace * torch.where(oscillating, _SLOWER, _FASTER)).clamp(_SLOWEST, 1)
+    return torch.where(oscillating, _SLOWER * pace, _FASTER * pace).clamp(_SLOWEST, 1)

@@ -41,5 +41,5 @@ def _solve(
         values, vectors = torch.linalg.eigh(weighted @ pilots.mH)
         solved = (vectors.mH @ observation.to(pilots.dtype)) / (values.relu()[..., None] + 1 / precision)
         return (weighted.mH @ (vectors @ solved)).to(observation.dtype)
-    covariance = weighted @ pilots.mH + torch.eye(pilots.shape[1], device=pilots.device)
+    covariance = weighted @ pilots.mH + torch.eye(pilots.shape[1], dtype=pilots.dtype, device=pilots.device)
     return torch.cholesky_solve(weighted, torch.linalg.cholesky(covariance)).mH.to(observation.dtype) @ observation

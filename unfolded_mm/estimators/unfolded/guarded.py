@@ -66,18 +66,18 @@ class Guarded(Stack):
         self.fused = fused and network.architecture.message_passing and not network.layer.compiled
 
     @property
-    def title(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return self.network.architecture.name
 
     def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
         notes = self._outside_ranges(capture)
         if not (capture.on_lattice or self.network.architecture.message_passing):
-            notes.append(f"{self.title} {AS_A_LINE}")
+            notes.append(f"{self.name} {AS_A_LINE}")
         if self.site is not None and self.site.antennas != capture.antennas:
             notes.append(f"the weights' site has {self.site.antennas} antennas, so it does not fit and is left out")
         if estimate.redone is not None and estimate.redone.any():
             notes.append(
-                f"{self.title} failed on {int(estimate.redone.sum())} of {capture.frames} frames, "
+                f"{self.name} failed on {int(estimate.redone.sum())} of {capture.frames} frames, "
                 "which were redone with mm: if that is many, the capture may not be as stated"
             )
         return tuple(notes)
@@ -153,7 +153,7 @@ class Guarded(Stack):
         if not outside:
             return []
         listed = ", ".join(outside)
-        return [f"{self.title} is outside its training ranges, with {listed}: compare with mm, or fine-tune"]
+        return [f"{self.name} is outside its training ranges, with {listed}: compare with mm, or fine-tune"]
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from unfolded_mm.operations.denoising import KERNEL_WIDTHS, Known
 from unfolded_mm.operations.smoothing import Kernels
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
+from unfolded_mm.system.site import Site
 
 # Expected devices per pilot symbol, times the mean square of their powers over the mean power.
 _ILL_CONDITIONED = 0.6
@@ -30,6 +31,7 @@ class UnfoldedMM(MMStack):
     """
 
     single = False
+    site: Site | None = None
 
     def __init__(self, architecture: Architecture | None = None, *, seed: int = 0, compile: bool = False) -> None:
         super().__init__(compile)
@@ -43,7 +45,7 @@ class UnfoldedMM(MMStack):
             self.kernels = Kernels(KERNEL_WIDTHS if architecture.denoiser else KERNEL_WIDTHS[:1])
 
     @property
-    def takes_site(self) -> bool:  # type: ignore[override]
+    def takes_site(self) -> bool:
         return self.architecture.general
 
     @classmethod
