@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from unfolded_mm.estimators.base import Estimate, Estimator
     from unfolded_mm.estimators.layer import MMLayer
     from unfolded_mm.estimators.score import score
+    from unfolded_mm.estimators.unfolded.network import UnfoldedMM
     from unfolded_mm.io.captures import load_capture, save_capture
     from unfolded_mm.io.results import load_estimate, save_estimate
+    from unfolded_mm.io.weights import save_weights
     from unfolded_mm.plot import plot_estimate
     from unfolded_mm.registry import build_estimator
     from unfolded_mm.simulation.frames import simulate
@@ -34,6 +36,7 @@ __all__ = [
     "MMLayer",
     "Quantiser",
     "Scenario",
+    "UnfoldedMM",
     "build_estimator",
     "estimate",
     "load_capture",
@@ -41,6 +44,7 @@ __all__ = [
     "plot_estimate",
     "save_capture",
     "save_estimate",
+    "save_weights",
     "score",
     "simulate",
 ]
@@ -51,8 +55,10 @@ _EXPORTS = {
     "estimators.base": ("Estimate", "Estimator"),
     "estimators.layer": ("MMLayer",),
     "estimators.score": ("score",),
+    "estimators.unfolded.network": ("UnfoldedMM",),
     "io.captures": ("load_capture", "save_capture"),
     "io.results": ("load_estimate", "save_estimate"),
+    "io.weights": ("save_weights",),
     "plot": ("plot_estimate",),
     "registry": ("build_estimator",),
     "simulation.frames": ("simulate",),

@@ -1,5 +1,6 @@
 """Estimators by name. A new estimator is one line in ``ESTIMATORS``."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +22,8 @@ from unfolded_mm.estimators.baselines.oracle import Oracle
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.mm_paper import PaperMM
 from unfolded_mm.estimators.unfolded.guarded import TOLERANCE, Guarded
-from unfolded_mm.io.weights import load_weights, shipped_weights, training_record
+from unfolded_mm.estimators.unfolded.network import UnfoldedMM
+from unfolded_mm.io.weights import ANY_RANGES, WeightFile, shipped_weights
 from unfolded_mm.settings import build
 
 
@@ -30,6 +32,7 @@ def _trained(
     /,
     *,
     weights: str | Path | None = None,
+    prior: str | nn.Module | None = None,
     compile: bool = False,
     shortcuts: bool | None = None,
     tolerance: float | None = None,
@@ -37,13 +40,17 @@ def _trained(
     general: bool | None = None,
 ) -> Guarded:
     check_flag("compile", compile)
-    path = shipped_weights(name) if weights is None else Path(str(weights))
-    network, ranges = load_weights(path)
+    if weights is None and prior is not None:
+        network, ranges, early = UnfoldedMM(prior=own_module("prior", prior)), ANY_RANGES, False  # type: ignore[call-arg]
+    else:
+        file = WeightFile(shipped_weights(name) if weights is None else str(weights))
+        network = file.stack(None if prior is None else own_module("prior", prior))
+        ranges, early = file.ranges, bool(file.training.get("early"))
     if shortcuts is None:
-        shortcuts = tolerance is not None or bool((training_record(path) or {}).get("early"))
+        shortcuts = tolerance is not None or early
     if tolerance is not None and not (shortcuts and network.architecture.message_passing):
         raise InputError("tolerance has no effect, because only unfolded_plus with shortcuts stops early: leave it out")
-    if network.architecture.name != name:
+    if weights is not None and network.architecture.name != name:
         message = f"{weights} holds an {network.architecture.name} model, which is used in place of {name}"
         warnings.warn(message, EstimationWarning, stacklevel=2)
     if general is not None:
@@ -69,7 +76,12 @@ ESTIMATORS: dict[str, Callable[..., nn.Module]] = {
 
 def default_name(weights: str | Path | None = None) -> str:
     """The estimator to use when none is named: the one that ``weights`` holds, or else ``unfolded_plus``."""
-    return "unfolded_plus" if weights is None else load_weights(str(weights)).network.architecture.name
+    if weights is None:
+        return "unfolded_plus"
+    file = WeightFile(str(weights))
+    if file.architecture is None:
+        raise InputError(f"weights {weights} is for the estimator {file.network}: name that as the estimator too")
+    return file.architecture.name
 
 
 def build_estimator(name: str, **settings: Any) -> nn.Module:
@@ -77,19 +89,53 @@ def build_estimator(name: str, **settings: Any) -> nn.Module:
 
     Args:
         name: a key of ``ESTIMATORS``, or ``package.module.Class`` for an estimator of your own.
-        settings: its keys, such as ``iterations`` or ``weights``.
+        settings: its keys, such as ``iterations``. ``weights`` is a file from ``train`` or ``save_weights``. The
+            unfolded stacks take a ``prior`` of your own, as a module or as ``package.module.Class``.
     """
-    estimator = build(ESTIMATORS.get(name) or _imported(name), settings, name)
-    if not isinstance(estimator, nn.Module):
-        raise InputError(f"estimator {name} is not a torch.nn.Module: derive it from unfolded_mm.Estimator")
-    return estimator
-
-
-def _imported(name: str) -> Any:
-    module, _, attribute = str(name).rpartition(".")
-    if not module or module.startswith("."):
+    if name in ESTIMATORS:
+        return build(ESTIMATORS[name], settings, name)
+    if "." not in str(name):
         raise InputError(f"estimator {name!r} is unknown: choose among {', '.join(ESTIMATORS)}, or give module.Class")
+    kind = imported("estimator", name)
+    file = _own_weights(kind, settings)
+    if "prior" in settings and isinstance(kind, type) and issubclass(kind, UnfoldedMM):
+        settings["prior"] = own_module("prior", settings["prior"])
+    estimator = own_module("estimator", name, **settings)
+    return estimator if file is None else file.load_into(estimator).eval()
+
+
+def _own_weights(kind: Callable[..., Any], settings: dict[str, Any]) -> WeightFile | None:
+    """Take the ``weights`` out of ``settings``, unless the constructor reads them or hands them on to a stack."""
+    parameters = inspect.signature(kind).parameters
+    if settings.get("weights") is None or "weights" in parameters:
+        return None
+    file = WeightFile(str(settings["weights"]))
+    if not file.network and any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
+        return None
+    del settings["weights"]
+    return file
+
+
+def own_module(what: str, source: str | nn.Module, /, **settings: Any) -> nn.Module:
+    """``source`` if it is a module, and else the one that the class of that dotted name builds."""
+    module = build(imported(what, source), settings, source) if isinstance(source, str) else source
+    if not isinstance(module, nn.Module):
+        raise InputError(f"{what} {source} is not a torch.nn.Module: give an instance of one, or its module.Class")
+    return module
+
+
+def imported(what: str, name: str) -> Callable[..., Any]:
+    """The class or function ``package.module.name``. An error inside that module keeps its traceback."""
+    module, _, attribute = str(name).rpartition(".")
+    refusal = f"{what} {name} cannot be imported"
+    if not module or module.startswith("."):
+        raise InputError(f"{refusal}: give its module too, as in mine.{attribute}")
     try:
-        return getattr(import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise InputError(f"estimator {name} cannot be imported ({error}): check its name and PYTHONPATH") from error
+        found = getattr(import_module(module), attribute, None)
+    except ModuleNotFoundError as error:
+        if not f"{module}.".startswith(f"{error.name}."):
+            raise
+        raise InputError(f"{refusal} ({error}): check its name and PYTHONPATH") from error
+    if not callable(found):
+        raise InputError(f"{refusal} ({module} has no class or function {attribute}): check its name")
+    return found

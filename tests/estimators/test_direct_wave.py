@@ -51,7 +51,7 @@ def test_a_far_frame_is_left_as_it_is_even_beside_a_near_one():
 
 @pytest.mark.parametrize(("direct_wave", "general", "version"), [(False, False, 1), (True, False, 2), (True, True, 3)])
 def test_a_file_has_the_oldest_version_that_holds_its_switches(direct_wave, general, version):
-    save_weights("model.safetensors", stack(direct_wave, general=general), {}, {})
+    save_weights(stack(direct_wave, general=general), "model.safetensors")
     with safetensors.safe_open("model.safetensors", "pt") as file:
         header = json.loads(file.metadata()["unfolded_mm"])
     assert header["format_version"] == version

@@ -122,7 +122,7 @@ class Training:
                 record = {"steps": trainer.global_step, **self._record}
                 if report is None:  # the weights are then those of the step itself
                     record |= {"keep": 0, "only_if_better": False, "interrupted": True}
-                save_weights(self.weights, self._module.network, asdict(self._data.ranges), record)
+                save_weights(self._module.network, self.weights, asdict(self._data.ranges), record)
         if stop.signal:
             raise Interrupted(
                 stop.signal,
