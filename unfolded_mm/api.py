@@ -180,7 +180,7 @@ def _adapted(
     findings, verdict = Findings(capture, standard.order), Verdict(capture, base.title(estimator), guessed)
     workers = base.workers(estimator, capture)
     notes: list[str] = []
-    for frames, found in searched_blocks(capture, run, kinds, guessed, progress is not None, workers):
+    for frames, found in searched_blocks(capture, estimator, run, kinds, guessed, progress is not None, workers):
         findings.add(frames, found)
         if progress is not None:
             progress(found.capture.frames)

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 
+from torch import nn
+
 from unfolded_mm.adaptation import site
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.evidence import Evidence
 from unfolded_mm.adaptation.found import Found
+from unfolded_mm.adaptation.given_shapes import joined, parts_for, takes_any_shape
 from unfolded_mm.adaptation.search import search
 from unfolded_mm.checking.residual import Residual
 from unfolded_mm.errors import InputError
@@ -41,6 +44,7 @@ def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False, takes_site: 
 
 def searched_blocks(
     capture: Capture,
+    estimator: nn.Module,
     run: Callable[[Capture], Estimate],
     kinds: Collection[str],
     guessed: Collection[str] = (),
@@ -50,6 +54,7 @@ def searched_blocks(
     """Each block's frames, and what was found in them. Blocks interleave, so the first is a sample of the whole.
 
     Args:
+        run: applies ``estimator`` to a capture.
         guessed: what ``calibrate`` estimated. Impairments pass for noise, so that is estimated again.
         split: whether to make blocks even with nothing to look for.
         workers: how many blocks are searched at once.
@@ -57,12 +62,17 @@ def searched_blocks(
     stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset, "site": capture.site}
     kinds = {kind for kind in kinds if stated.get(kind) is None}
     kinds -= {"timing"} if capture.band is None else NARROWBAND_ONLY
+    if not takes_any_shape(estimator):
+        kinds.discard("interference")
     count = _blocks(capture) if kinds or split else 1
     receiver, done = Corrections(), 0
 
+    def run_as_given(corrected: Capture) -> Estimate:
+        return joined([run(part) for part in parts_for(estimator, corrected, capture)])
+
     def searched(block: int, known: Corrections | None = None) -> Found:
         frames = capture.select(slice(block, None, count))
-        return search(frames, run, kinds - {*stated, "timing"} if block else kinds, known or receiver)
+        return search(frames, run_as_given, kinds - {*stated, "timing"} if block else kinds, known or receiver)
 
     while done < count:
         wave = threads.shared_out(searched, range(done, min(done + workers, count)), workers)

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from unfolded_mm.adaptation import frequency, gains, timing
 from unfolded_mm.adaptation.found import Found
+from unfolded_mm.adaptation.given_shapes import BY_FRAME
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
-
-_ARRAYS = ("channels", "active", "llr", "redone")
 
 
 class Findings:
@@ -27,7 +26,7 @@ class Findings:
     def add(self, frames: slice, found: Found) -> None:
         corrections = found.corrections
         result = corrections.undone(found.result, self._capture.devices)
-        arrays = {name: getattr(result, name) for name in _ARRAYS}
+        arrays = {name: getattr(result, name) for name in BY_FRAME}
         if corrections.frequency is not None:
             arrays["frequency_offset"] = corrections.frequency * result.active
         for name, values in arrays.items():

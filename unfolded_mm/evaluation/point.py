@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.adaptation.findings import Findings
 from unfolded_mm.adaptation.found import Found
+from unfolded_mm.adaptation.given_shapes import joined, parts_for, takes_any_shape
 from unfolded_mm.api import estimate, visible_to
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator
@@ -100,7 +102,8 @@ def _corrections(capture: Capture, scenario: Scenario, budget: Budget) -> list[t
     if not kinds or not (scenario.impaired or callable(scenario.channel)):
         return [(slice(None), Corrections())]
     with torch.no_grad():
-        blocks = searched_blocks(capture.without_truth().updated(excerpt=True), build_estimator(default_name()), kinds)
+        default = build_estimator(default_name())
+        blocks = searched_blocks(capture.without_truth().updated(excerpt=True), default, default, kinds)
         return [(frames, found.corrections) for frames, found in blocks]
 
 
@@ -112,13 +115,16 @@ def _corrected(
     for frames, corrections in blocks:
         corrections = _for(estimator, corrections)
         corrected = corrections.applied(capture.select(frames))
-        result = estimate(corrected, estimator, adapt="site" if own else "off", check=False)
+        parts = parts_for(estimator, corrected, capture)
+        result = joined([estimate(part, estimator, adapt="site" if own else "off", check=False) for part in parts])
         findings.add(frames, Found(corrections, corrected, result))
     return findings.result()
 
 
 def _for(estimator: nn.Module, corrections: Corrections) -> Corrections:
-    """A site that comes with the weights holds the antennas' amplitudes already."""
+    """Those that ``estimator`` can take. A site that comes with its weights holds the antennas' amplitudes already."""
+    if not takes_any_shape(estimator):
+        corrections = replace(corrections, interference=None)
     site, gains = getattr(estimator, "site", None), corrections.gains
     held = site is not None and gains is not None and site.antennas == len(gains) and not gains.imag.any()
     return replace(corrections, gains=None) if held else corrections
@@ -136,7 +142,8 @@ def _trace(estimator: nn.Module, capture: Capture, frames: slice, corrections: C
         _for(estimator, corrections.select(slice(count))),
     )
     visible = visible_to(estimator, corrections.applied(capture))
-    results = estimator.trace(visible) if isinstance(estimator, Estimator) else [estimator(visible)]
+    trace = estimator.trace if isinstance(estimator, Estimator) else partial(Estimator.trace, estimator)  # type: ignore[arg-type]
+    results = map(joined, zip(*map(trace, parts_for(estimator, visible, capture)), strict=False))
     values = (score(corrections.undone(result, capture.devices), capture).nmse_db for result in results)
     # A run that overflows on the way is drawn at the top of the chart.
     return [value if value < 50 else 50.0 for value in values if value is not None]
