@@ -3,7 +3,8 @@
     python -m benchmarks release [GROUP ...]
 
 With no groups, all but `mismatch`. A row that needs Sionna is skipped without it. The release's figures are in
-release.csv. To write them, run this file against a checkout of the release:
+release.csv. Its CPU seconds show only which rows are slow: to compare times, run both on one machine. To write the
+figures, run this file against a checkout of the release:
 
     PYTHONPATH=RELEASE RELEASE/.venv/bin/python benchmarks/release.py --save [GROUP ...]
 """
@@ -166,8 +167,8 @@ def impairments() -> Iterator[Case]:
 
 
 def odd_captures() -> Iterator[Case]:
-    """Each capture of ``python -m benchmarks mismatch``."""
-    for index in range(mismatch.CAPTURES):
+    """The first half of the captures of ``python -m benchmarks mismatch``."""
+    for index in range(mismatch.CAPTURES // 2):
         drawn, capture = mismatch.drawn(("mismatch, for evaluation", index))
         point = "{}: {pilots}, {channel}, M={antennas}, T={pilot_length}, {bits} bit, {snr_db} dB".format(
             index, **drawn
