@@ -4,7 +4,7 @@ frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 96}
   full: {frames: 4096}
-estimators: [mm_paper, mm, unfolded, unfolded_plus, angular_gamp, amp, hygamp, gturbo, covariance]
+estimators: [mm_paper, mm, mm_same_grid, mm_same_depth, unfolded, unfolded_plus, angular_gamp, amp, hygamp, gturbo, covariance]
 settings: {mm_paper: {tuned: true}}
 frames_per_cell: 8
 points:

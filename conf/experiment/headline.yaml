@@ -5,7 +5,7 @@ sizes:
   quick: {frames: 32}
   full: {frames: 256}
 frames_per_cell: 8
-estimators: [mm_paper, mm, unfolded, unfolded_plus, angular_gamp, amp, hygamp, gturbo, covariance, oracle, genie]
+estimators: [mm_paper, mm, mm_same_grid, mm_same_depth, unfolded, unfolded_plus, angular_gamp, amp, hygamp, gturbo, covariance, oracle, genie]
 settings: {mm_paper: {tuned: true}}
 points:
   T=100, 3 bits: {}

@@ -4,7 +4,7 @@ frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 16}
   full: {frames: 512}
-estimators: [mm_paper, mm, unfolded, unfolded_plus, angular_gamp, hygamp, oracle]
+estimators: [mm_paper, mm, mm_same_grid, mm_same_depth, unfolded, unfolded_plus, angular_gamp, hygamp, oracle]
 settings: {mm_paper: {tuned: true}}
 trace_frames: 0
 scenario: {pilot_length: 60}

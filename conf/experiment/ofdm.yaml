@@ -4,7 +4,7 @@ frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 8}
   full: {frames: 128}
-estimators: [mm, unfolded, unfolded_plus, angular_gamp, amp, hygamp, oracle]
+estimators: [mm, mm_same_grid, mm_same_depth, unfolded, unfolded_plus, angular_gamp, amp, hygamp, oracle]
 trace_frames: 2
 scenario: {antennas: 64, subcarriers: 48, timing_error: 1.0e-6}
 points:

@@ -4,7 +4,7 @@ frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 48, values: [0, 0.25, 0.5, 1]}
   full: {frames: 1024, values: [0, 0.125, 0.25, 0.375, 0.5, 0.75, 1]}
-estimators: [mm_paper, mm, unfolded, unfolded_plus, angular_gamp, amp, hygamp, gturbo, covariance, oracle]
+estimators: [mm_paper, mm, mm_same_grid, mm_same_depth, unfolded, unfolded_plus, angular_gamp, amp, hygamp, gturbo, covariance, oracle]
 settings: {mm_paper: {tuned: true}}
 trace_frames: 0
 frames_per_cell: 8

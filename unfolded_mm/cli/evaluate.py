@@ -86,8 +86,8 @@ def _sweep(composed: DictConfig, folder: Path, job: int | None = None) -> list["
         from unfolded_mm.cli.trained import train_models
 
         record_config(composed, replace=False)  # a model may yet refuse to resume
-        for label, weights in train_models(config["trained"], folder, job is not None).items():
-            sweep.add(label, weights)
+        for label, recipe in train_models(config["trained"], folder, job is not None).items():
+            sweep.add(label, recipe)
     record_config(composed)
     if job is None and config["shards"] == 1:
         forget_plans(folder)
@@ -124,7 +124,8 @@ def _merge(folder: Path, look: "Look", wanted: set[str] | None = None) -> None:
 
 def _report(records: Sequence["PointRecord"], folder: Path, look: "Look") -> None:
     from unfolded_mm.evaluation.report import write_report
-    from unfolded_mm.evaluation.table import SUMMARY_HEADER, summary_rows
+    from unfolded_mm.evaluation.table import summary
 
-    print(table(SUMMARY_HEADER, summary_rows(write_report(records, folder, look)), left=2))
-    print(f"\nresults.csv, times.csv and figures: {folder}\n{board_hint(folder)}")
+    header, *rows = summary(write_report(records, folder, look))
+    print(table(header, rows, left=2))
+    print(f"\nresults.csv, times.csv, results.tex and figures: {folder}\n{board_hint(folder)}")

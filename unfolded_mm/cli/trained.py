@@ -12,29 +12,30 @@ from hydra import compose
 from unfolded_mm.cli.config import check_keys, plain, run_folder
 from unfolded_mm.errors import InputError
 from unfolded_mm.evaluation.labels import safe_name
+from unfolded_mm.evaluation.recipes import OWN_PARTS, Recipe, model_recipe
 from unfolded_mm.io.lock import FolderInUse, locked
 from unfolded_mm.training.run import Training
 
 
-def train_models(trained: Mapping[str, Any], folder: Path, multirun: bool, lock: bool = True) -> dict[str, Path]:
-    """Train or resume each of ``trained``, a label and its overrides of train.yaml, and return its weights."""
+def train_models(trained: Mapping[str, Any], folder: Path, multirun: bool, lock: bool = True) -> dict[str, Recipe]:
+    """Train or resume each of ``trained``, a label and its overrides of train.yaml, and return its recipe."""
     work = {}
     for label, entry in trained.items():
         overrides = list(_flattened(entry))
         check_keys(composed := compose("train", overrides), "train")
         work[label] = plain(composed), _place(label, overrides, folder, multirun)
         Training(*work[label])  # a mistake in the last should not wait for the others to be trained
-    weights: dict[str, Path] = {}
+    recipes: dict[str, Recipe] = {}
     # Shards first take the models that no other is training, and then wait for the rest.
     for wait in (False, True):
         for label, (config, place) in work.items():
-            if label not in weights:
+            if label not in recipes:
                 with suppress(FolderInUse), locked(place, wait=wait) if lock else nullcontext():
                     if not (training := Training(config, place)).finished:
                         print(f"Training {label}", file=sys.stderr)
                         training.run()
-                    weights[label] = training.weights
-    return {label: weights[label] for label in work}
+                    recipes[label] = model_recipe(training.weights, *map(config.get, OWN_PARTS))
+    return {label: recipes[label] for label in work}
 
 
 def _place(label: str, overrides: list[str], folder: Path, multirun: bool) -> Path:

@@ -37,6 +37,12 @@ class Arrangement:
     def estimators(self) -> list[str]:
         return list(dict.fromkeys(name for record in self.records for name in record.outcomes))
 
+    def having(self, metric: str) -> list[str]:
+        """The estimators that have ``metric`` at some point. Those that are told who is active have no error rates."""
+        told = ("oracle", "genie") if metric in ("fnr", "fpr") else ()
+        outcomes = [each for record in self.records for each in record.outcomes.items()]
+        return list({name: None for name, own in outcomes if own.metrics.get(metric) is not None and name not in told})
+
     @cached_property
     def numeric(self) -> bool:
         """Whether the x axis is a number."""

@@ -34,7 +34,7 @@ def conditions_of(record: PointRecord) -> dict[str, Any]:
     definition = record.definition
     groups = {
         label: {key: value for key, value in recipe.items() if (key, value) != ("estimator", label)}
-        for label, recipe in definition["estimators"]
+        for label, recipe in record.recipes.items()
     }
     groups["channel_file"] = completed(definition["channel_file"] or {}, ChannelFile)
     flat = flatten(groups) | {"pilots.path": definition["pilots"]}

@@ -8,11 +8,13 @@ import math
 import warnings
 from collections.abc import Mapping
 from itertools import product
-from types import MappingProxyType
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from unfolded_mm.errors import EstimationWarning, InputError
 from unfolded_mm.evaluation.labels import describe, restate, states
+from unfolded_mm.evaluation.point import Budget
+from unfolded_mm.evaluation.stored import stored_frames
 from unfolded_mm.io.defaults import completed, defaults_of
 from unfolded_mm.io.overrides import Given
 from unfolded_mm.io.scenarios import ScenarioSource, asked_keys, bits_used, check_effect
@@ -25,14 +27,15 @@ _MAX_POINTS = 100_000
 class Point(NamedTuple):
     """``settings`` are the keys of ``scenario`` as plain values, and ``changes`` those that the point itself sets.
 
+    ``source`` is its ``Scenario``, or the ``Capture`` of its stored frames.
     ``tuning`` holds the swept settings of estimators, as ``label.key``.
     """
 
     label: str | None
     changes: dict[str, Any]
     settings: dict[str, Any]
-    scenario: Scenario
-    tuning: Mapping[str, Any] = MappingProxyType({})
+    source: Any
+    tuning: Mapping[str, Any]
 
 
 def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], list[Point]]:
@@ -52,35 +55,52 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
         file = {} if isinstance(scenario.channel, str) else {"channel": "file"}
         return Point(None, changes, base | changes | ran | file, scenario, tuning)
 
-    points: list[Point] = []
     sweep = _settled(sweep, {key: base[key] for key in asked}, given)
-    if not named:
-        points = [point(dict(zip(sweep, values, strict=True))) for values in product(*sweep.values())]
-    for label, written in named.items():
-        if not isinstance(written, Mapping):
-            raise InputError(f"points.{label} is {written!r}: give its scenario keys and their values")
+    swept = [dict(zip(sweep, values, strict=True)) for values in product(*sweep.values())]
+    if config.get("captures") is not None:
+        idle = [f"scenario.{key}" for key in asked] + [f"sweep.{key}" for key in sweep if "." not in key]
+        return list(sweep), _stored_points(config, given, swept, idle)
+    points = [] if named else list(map(point, swept))
+    for label in named:
+        written = mapping(named, label, "points.")
         kept = [key for key in written if given.rank(f"scenario.{key}") <= given.rank(f"points.{label}.{key}")]
         new = point({key: written[key] for key in kept})
         for key in kept:
-            check_effect(key, [new.scenario], f"points.{label}")
+            check_effect(key, [new.source], f"points.{label}")
         new = new._replace(label=_label(label, written, new.settings, given))
         # A key that is set for all points can make two of them one.
         if not any((new.label, new.settings) == (other.label, other.settings) for other in points):
             points.append(new)
 
     for key in (key for key in sweep if "." not in key):
-        check_effect(key, [point.scenario for point in points], "sweep")
+        check_effect(key, [point.source for point in points], "sweep")
     for key in asked:
-        if users := [point.scenario for point in points if point.changes.get(key, base[key]) == base[key]]:
-            check_effect(key, users if key not in sweep else [point.scenario for point in points])
+        if users := [point.source for point in points if point.changes.get(key, base[key]) == base[key]]:
+            check_effect(key, users if key not in sweep else [point.source for point in points])
         elif any(given.rank(f"points.{label}.{key}") <= given.rank(f"scenario.{key}") for label in named):
             raise InputError(f"scenario.{key} has no effect, because every one of points sets {key}: leave it out")
     return list(sweep), points
 
 
-def mapping(config: Mapping[str, Any], name: str) -> dict[str, Any]:
+def _stored_points(
+    config: Mapping[str, Any], given: Given, swept: list[dict[str, Any]], idle: list[str]
+) -> list[Point]:
+    """The frames of ``captures``, once for each tuning. ``idle`` are the keys of a simulation that were set."""
+    idle += [key for key in ("points", "min_errors") if config[key]] + ["channel_file"] * bool(
+        config["channel_file"]["path"]
+    )
+    if idle:
+        raise InputError(f"{idle[0]} has no effect on stored frames: leave it out, or leave captures out")
+    files, frames = config["captures"], config["frames"]
+    files = list(map(str, files if isinstance(files, list) else [files]))
+    settings, capture = stored_frames(files, frames if given.rank("frames") or frames != Budget.frames else None)
+    return [Point(Path(files[0]).name, {}, settings, capture, tuning) for tuning in swept]
+
+
+def mapping(config: Mapping[str, Any], name: str, prefix: str = "") -> dict[str, Any]:
+    """The keys and values under ``name``, which messages call ``prefix`` and ``name``."""
     if not isinstance(values := config.get(name) or {}, Mapping):
-        raise InputError(f"{name} is {values!r}: give keys and values, as in +{name}.KEY=VALUE")
+        raise InputError(f"{prefix}{name} is {values!r}: give keys and values, as in +{prefix}{name}.KEY=VALUE")
     return {str(key): value for key, value in values.items()}
 
 

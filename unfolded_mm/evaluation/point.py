@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,8 @@ from unfolded_mm.adaptation.given_shapes import joined, parts_for, takes_any_sha
 from unfolded_mm.api import estimate, visible_to
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator
-from unfolded_mm.estimators.score import score
+from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, split
+from unfolded_mm.estimators.score import Score, score
 from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.evaluation.records import Outcome, PointRecord
 from unfolded_mm.operations.grid import FourierGrid
@@ -27,7 +29,9 @@ from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
 
-_PICTURED_DEVICES, _WARM_UP = 32, slice(2)
+Blocks = list[tuple[slice, Corrections]]
+
+_PICTURED_DEVICES = 32
 PICTURE_FLOOR_DB = -30
 
 
@@ -55,61 +59,78 @@ class Budget:
 
 def run_point(
     record: PointRecord,
-    scenario: Scenario,
+    source: Scenario | Capture,
     estimators: Mapping[str, nn.Module],
     budget: Budget,
     device: str,
     advance: Callable[[int], object],
 ) -> None:
-    """Fill ``record``, calling ``advance`` with the frames of each batch.
+    """Fill ``record`` from simulated or stored frames, calling ``advance`` with the frames of each batch.
 
     A batch's seed does not depend on the point, so neighbouring points share their devices and channels and their
-    curves are smooth. Only sums are kept, so memory does not grow with the frames.
+    curves are smooth. With no ground truth, the seed picks the pilot symbols that are hidden and then predicted.
     """
     record.outcomes = {name: Outcome() for name in estimators}
-    keep_rays = any("rays" in getattr(estimator, "needs", ()) for estimator in estimators.values())
+    needs = {name: getattr(estimator, "needs", ()) for name, estimator in estimators.items()}
+    keep_rays = any("rays" in each for each in needs.values())
     # An estimator that is told the active set makes no errors to wait for.
-    detectors = [record.outcomes[name] for name, model in estimators.items() if "s" not in getattr(model, "needs", ())]
+    detectors = [outcome for name, outcome in record.outcomes.items() if "s" not in needs[name]]
+    suspect = isinstance(source, Capture) or source.impaired or callable(source.channel)
     done = batch = 0
-    while done < (wanted := _frames_wanted(budget, done, detectors)):
+    while count := min(budget.frames_per_cell, _frames_wanted(budget, done, detectors) - done):
         rng = generator(budget.seed, "evaluate", batch)
-        capture = simulate(scenario, min(budget.frames_per_cell, wanted - done), rng, keep_rays=keep_rays).to(device)
-        capture = Standard.of(capture).capture
-        assert capture.s is not None
-        blocks = _corrections(capture, scenario, budget)
+        if isinstance(source, Capture):
+            capture = source[done : done + count].to(device)
+        else:
+            capture = Standard.of(simulate(source, count, rng, keep_rays=keep_rays).to(device)).capture
+        if capture.s is None:
+            capture, hidden = split(capture, hidden_symbols(capture, rng))
+        capture, blocks = _searched(capture, budget.adapt if suspect else "off")
+        pictured = not batch and budget.trace_frames and capture.H is not None
         for name, estimator in estimators.items():
             if not batch:  # compiling, loading and planning happen once, and are no part of a frame's time
-                frames, corrections = blocks[0]
-                few = [(slice(None), corrections.select(_WARM_UP))]
-                _corrected(capture.select(frames).select(_WARM_UP), estimator, few, budget)
+                few, corrections = _first_frames(capture, blocks, 2)
+                _corrected(few, estimator, [(slice(None), corrections)], budget)
             outcome, start = record.outcomes[name], time.perf_counter()
             result = _corrected(capture, estimator, blocks, budget)
             outcome.seconds += time.perf_counter() - start
-            outcome.score += score(result, capture)
-            outcome.roc.add(result.llr, capture.s)
-            if not batch and budget.trace_frames:
-                outcome.trace = _trace(estimator, capture, *blocks[0], budget.trace_frames)
+            if capture.s is None:
+                outcome.score += Score(count, redone=0 if result.redone is None else int(result.redone.sum()))
+                outcome.held_out += log_likelihood(result, hidden).tolist()
+            else:
+                outcome.score += score(result, capture)
+                outcome.roc.add(result.llr, capture.s)
+            if pictured:
+                outcome.trace = _trace(estimator, *_first_frames(capture, blocks, budget.trace_frames))
                 outcome.picture = _picture(result.channels, capture)
-        if not batch and budget.trace_frames and capture.H is not None:
-            record.picture = _picture(capture.H, capture)
-        done, batch = done + capture.frames, batch + 1
-        advance(capture.frames)
+        if pictured:
+            record.picture = _picture(capture.H, capture)  # type: ignore[arg-type]
+        done, batch = done + count, batch + 1
+        advance(count)
 
 
-def _corrections(capture: Capture, scenario: Scenario, budget: Budget) -> list[tuple[slice, Corrections]]:
-    """What the default estimator finds in each block of frames. All estimators get it, so that none is favoured."""
-    kinds = kinds_of(budget.adapt, capture.band is not None) - {"site"}
-    if not kinds or not (scenario.impaired or callable(scenario.channel)):
-        return [(slice(None), Corrections())]
-    with torch.no_grad():
-        default = build_estimator(default_name())
-        blocks = searched_blocks(capture.without_truth().updated(excerpt=True), default, default, kinds)
-        return [(frames, found.corrections) for frames, found in blocks]
+@torch.no_grad()
+def _searched(capture: Capture, adapt: Any) -> tuple[Capture, Blocks]:
+    """What the default estimator finds in each block of frames. All estimators get it, so that none is favoured.
+
+    The capture comes back with the noise that the search ended on, which differs if it was not stated.
+    """
+    ready, blocks = capture.updated(noise_var=capture.noise_var.clone(), guessed=frozenset()), []
+    if kinds := kinds_of(adapt, capture.band is not None) - {"site"}:
+        default, blind = build_estimator(default_name()), ready.without_truth().updated(excerpt=True)
+        for frames, found in searched_blocks(blind, default, default, kinds, capture.guessed):
+            ready.noise_var[frames] = found.capture.noise_var
+            blocks.append((frames, found.corrections))
+    return ready, blocks or [(slice(None), Corrections())]
 
 
-def _corrected(
-    capture: Capture, estimator: nn.Module, blocks: list[tuple[slice, Corrections]], budget: Budget
-) -> Estimate:
+def _first_frames(capture: Capture, blocks: Blocks, count: int) -> tuple[Capture, Corrections]:
+    """Of the first block."""
+    frames, corrections = blocks[0]
+    return capture[frames][:count], corrections.select(slice(count))
+
+
+def _corrected(capture: Capture, estimator: nn.Module, blocks: Blocks, budget: Budget) -> Estimate:
     """A site is part of an estimator's prior, so one that takes a site finds its own."""
     findings, own = Findings(capture), getattr(estimator, "takes_site", False) and "site" in kinds_of(budget.adapt)
     for frames, corrections in blocks:
@@ -132,15 +153,12 @@ def _for(estimator: nn.Module, corrections: Corrections) -> Corrections:
 
 def _frames_wanted(budget: Budget, done: int, detectors: list[Outcome]) -> int:
     short = any(outcome.score.misses + outcome.score.false_alarms < budget.min_errors for outcome in detectors)
-    return max(budget.frames, budget.max_frames) if short and done >= budget.frames else budget.frames
+    return max(budget.frames, budget.max_frames if short and done >= budget.frames else done)
 
 
 @torch.no_grad()
-def _trace(estimator: nn.Module, capture: Capture, frames: slice, corrections: Corrections, count: int) -> list[float]:
-    capture, corrections = (
-        capture.select(frames).select(slice(count)),
-        _for(estimator, corrections.select(slice(count))),
-    )
+def _trace(estimator: nn.Module, capture: Capture, corrections: Corrections) -> list[float]:
+    corrections = _for(estimator, corrections)
     visible = visible_to(estimator, corrections.applied(capture))
     trace = estimator.trace if isinstance(estimator, Estimator) else partial(Estimator.trace, estimator)  # type: ignore[arg-type]
     results = map(joined, zip(*map(trace, parts_for(estimator, visible, capture)), strict=False))

@@ -1,4 +1,4 @@
-"""The estimators that a configuration asks for, each as a recipe: a registered name and its settings."""
+"""The estimators that a configuration asks for, each as a recipe: its name, under "estimator", and its settings."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -8,75 +8,107 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.evaluation.labels import safe_name
 from unfolded_mm.evaluation.plan import mapping
 from unfolded_mm.io.overrides import Given
+from unfolded_mm.io.weights import WeightFile, shipped_weights
 from unfolded_mm.registry import ESTIMATORS, default_name
+from unfolded_mm.training.same_grid import same_grid
+
+Recipe = dict[str, Any]
+# The keys that name a class of the user's.
+OWN_PARTS = ("network", "prior")
 
 
-def recipes_of(
-    config: Mapping[str, Any], given: Given, axes: list[str]
-) -> tuple[dict[str, dict[str, Any]], dict[str, str]]:
-    """Each label's registered name, under "estimator", and settings; and the kind of each model of ``weights``."""
-    labels, settings = config["estimators"], mapping(config, "settings")
+def recipes_of(config: Mapping[str, Any], given: Given, tuning: Mapping[str, Any]) -> dict[str, Recipe]:
+    """Each label's recipe, in the order of the table. ``tuning`` holds a point's swept settings, as ``label.key``."""
+    labels, settings, trained = config["estimators"], _settings(config, tuning), mapping(config, "trained")
     labels = [labels] if isinstance(labels, str) else labels
     if not isinstance(labels, list) or not labels or not all(isinstance(label, str) for label in labels):
         raise InputError(f"estimators is {labels!r}: give a list of names, such as [mm,unfolded]")
-    trained = mapping(config, "trained")
-    if both := [label for label in settings if label in trained]:
-        raise InputError(f"settings.{both[0]} and trained.{both[0]} have the same name: rename one")
-    recipes = {label: {"estimator": label} for label in labels if label not in trained}
-    own_models = _own_models(config["weights"], {*ESTIMATORS, *labels, *trained})
-    for label, recipe in own_models.items():
-        if (kind := recipe["estimator"]) not in trained:
-            recipes.setdefault(kind, {"estimator": kind})
-        recipes = _after(recipes, kind, label, recipe)
-    for label, own in _in_force(settings, recipes, given, axes).items():
-        if not isinstance(own, Mapping) or (label not in recipes and "estimator" not in own):
-            raise InputError(
-                f"settings.{label} belongs to none of estimators: add it there, and give it keys and values"
-            )
-        if "weights" in own and "weights" in recipes.get(label, {}):
+    models = _own_models(config, labels, {*ESTIMATORS, *labels, *trained})
+    kinds = {label: recipe["estimator"] for label, recipe in models.items()}
+    shipped = [kind for kind in kinds.values() if kind in ESTIMATORS]
+    rivals = _rivals(models.values())
+    recipes = {label: rivals.get(label, {"estimator": label}) for label in labels + shipped if label not in trained}
+    recipes |= models
+    for label, own in settings.items():
+        if label in trained:
+            raise InputError(f"settings.{label} and trained.{label} have the same name: rename one")
+        known = label in recipes or "estimator" in own
+        # A preset's tuned=true gives way to values that are given by hand, and to leaving its estimator out.
+        from_preset = not given.layers or given.rank(f"settings.{label}.tuned") < len(given.layers)
+        if "tuned" in own and from_preset and (own.keys() & {"epsilon", "a", "b"} or not known):
+            del own["tuned"]
+            if not own:
+                continue
+        if not known:
+            raise InputError(f"settings.{label} belongs to none of estimators: add it there")
+        if "weights" in own and label in models:
             raise InputError(f"weights and settings.{label}.weights are both for {label}: leave one out")
-        recipes[label] = recipes.get(label, {}) | dict(own)
-    # A model is run as the shipped one of its kind is, unless it has settings of its own.
-    kinds = {label: own["estimator"] for label, own in own_models.items()}
-    return recipes | {label: recipes.get(kind, {}) | recipes[label] for label, kind in kinds.items()}, kinds
+        recipes[label] = recipes.get(label, {}) | own
+    # A model follows the shipped one of its kind, and is run as that is, unless it has settings of its own.
+    order = [*labels, *kinds.values(), *settings]
+    return {
+        label: recipes.get(kinds.get(label, label), {}) | recipes[label]
+        for label in sorted(recipes, key=lambda label: order.index(kinds.get(label, label)))
+    }
 
 
-def _own_models(weights: Any, taken: Collection[str]) -> dict[str, dict[str, Any]]:
-    """The recipes for a file, a list of files, or names and their files. A name is by default the kind and the run."""
-    files = [] if weights is None else weights if isinstance(weights, list | Mapping) else [weights]
-    recipes: dict[str, dict[str, Any]] = {}
-    for entry in files:
-        path = Path(str(files[entry] if isinstance(files, Mapping) else entry))
-        kind, run = default_name(path), path.resolve().parent
-        stem = run.name if path.stem == "model" else path.stem
-        stem = f"{run.parent.name}-{stem}" if run.name == "checkpoints" else stem
-        label = wanted = str(entry) if isinstance(files, Mapping) else f"{kind}-{safe_name(stem).replace('.', '_')}"
-        if isinstance(files, Mapping) and label in taken:
-            raise InputError(f"weights.{label} has the name of another estimator: rename it")
-        number = 1
-        while label in recipes or label in taken:
+def model_recipe(weights: Path | None, network: str | None, prior: str | None) -> Recipe:
+    """Of a user's model. Its classes are those that the caller names, since a file may cause no import."""
+    recipe = {"estimator": network or default_name(weights), "weights": weights, "prior": prior}
+    return {key: str(value) for key, value in recipe.items() if value}
+
+
+def _settings(config: Mapping[str, Any], tuning: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """``settings``, with the swept ones."""
+    written = mapping(config, "settings")
+    settings = {label: mapping(written, label, "settings.") for label in written}
+    for swept, value in tuning.items():
+        label, _, key = swept.rpartition(".")
+        if key in settings.setdefault(label, {}):
+            raise InputError(f"settings.{swept} and sweep.{swept} are both set: leave one out")
+        settings[label][key] = value
+    return settings
+
+
+def _own_models(config: Mapping[str, Any], listed: list[str], taken: Collection[str]) -> dict[str, Recipe]:
+    """The recipes for ``weights``: a file, a list of files, or names and their files."""
+    weights, classes = config["weights"], [config.get(part) for part in OWN_PARTS]
+    if weights is None:
+        return {str(classes[0] or classes[1]): model_recipe(None, *classes)} if any(classes) else {}
+    recipes: dict[str, Recipe] = {}
+    named = isinstance(weights, Mapping)
+    for entry in weights if named or isinstance(weights, list) else [weights]:
+        file = WeightFile(str(weights[entry] if named else entry))
+        network, prior = (_among([*classes, *listed], getattr(file, part)) for part in OWN_PARTS)
+        recipe = model_recipe(file.path, network, prior)
+        if named and entry in taken:
+            raise InputError(f"weights.{entry} has the name of another estimator: rename it")
+        kind, number = recipe["estimator"], 1
+        # A kind with no shipped weights gives its own name to its first model.
+        label = wanted = str(entry) if named else _name(kind, file.path) if kind in {*ESTIMATORS, *recipes} else kind
+        while label in recipes or (label in taken and label != kind):
             label = f"{wanted}-{(number := number + 1)}"
-        recipes[label] = {"estimator": kind, "weights": str(path)}
+        recipes[label] = recipe
+    for name in filter(None, classes):
+        if not any(name in recipe.values() for recipe in recipes.values()):
+            raise InputError(f"no file of weights was trained with {name}: give one that was, or leave either out")
     return recipes
 
 
-def _after(recipes: dict[str, Any], kind: str, label: str, recipe: dict[str, Any]) -> dict[str, Any]:
-    """``recipes`` with one more, after the last of its ``kind``."""
-    entries = list(recipes.items())
-    place = max((place for place, (_, own) in enumerate(entries, 1) if own["estimator"] == kind), default=len(entries))
-    return dict([*entries[:place], (label, recipe), *entries[place:]])
+def _among(names: list[Any], saved: str) -> str | None:
+    """The one of the caller's dotted ``names`` that has the class ``saved``, whatever its module."""
+    return next((name for name in names if str(name).endswith(f".{saved.rpartition('.')[2]}")), None)
 
 
-def _in_force(settings: dict[str, Any], labels: Collection[str], given: Given, axes: list[str]) -> dict[str, Any]:
-    """``settings`` without a preset's ``tuned``, where that estimator is left out or is given its values by hand."""
-    kept = {}
-    for label, own in settings.items():
-        typed = bool(given.layers) and given.rank(f"settings.{label}.tuned") == len(given.layers)
-        if isinstance(own, Mapping) and "tuned" in own and not typed:
-            by_hand = any(key in own or f"{label}.{key}" in axes for key in ("epsilon", "a", "b"))
-            if by_hand or (label not in labels and "estimator" not in own):
-                own = {key: value for key, value in own.items() if key != "tuned"}
-                if not own:
-                    continue
-        kept[label] = own
-    return kept
+def _name(kind: str, path: Path) -> str:
+    """Of the kind and the run."""
+    run = path.resolve().parent
+    stem = run.name if path.stem == "model" else path.stem
+    stem = f"{run.parent.name}-{stem}" if run.name == "checkpoints" else stem
+    return safe_name(f"{kind}-{stem}").replace(".", "_")
+
+
+def _rivals(models: Collection[Recipe]) -> dict[str, Recipe]:
+    """``mm`` on the grid of ``unfolded``: of the last of ``models`` that is one, or else of the shipped one."""
+    files = [shipped_weights("unfolded"), *(model["weights"] for model in models if model["estimator"] == "unfolded")]
+    return {label: {"estimator": "mm", **own} for label, own in same_grid(WeightFile(files[-1]).architecture).items()}

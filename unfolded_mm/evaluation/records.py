@@ -1,20 +1,26 @@
 """A finished operating point, and its file."""
 
-import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+import statistics
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.score import Score
+from unfolded_mm.evaluation.intervals import rate_interval
 from unfolded_mm.evaluation.roc import Roc
 from unfolded_mm.io.atomic import write_whole
 from unfolded_mm.io.defaults import completed
 from unfolded_mm.io.scenarios import bits_used
+from unfolded_mm.io.weights import shipped_weights
 from unfolded_mm.simulation.scenario import Scenario
 
-FORMAT_VERSION = 1
+# Version 1 has neither ``weights`` nor ``held_out``.
+FORMAT_VERSION = 2
+SHIPPED = "shipped"
+_OF_SCORE = ("nmse_db", "mse", "tpr", "fnr", "fpr", "frames", "misses", "active", "false_alarms", "silent", "redone")
 
 
 @dataclass
@@ -24,6 +30,7 @@ class Outcome:
     Attributes:
         trace: NMSE in dB after each layer or iteration, on the first few frames.
         picture: the first frame's estimate, in dB over [device, angle], for the devices in ``PointRecord.picture``.
+        held_out: with no ground truth, each frame's log-likelihood of the hidden symbols, in nats per real sample.
     """
 
     score: Score = field(default_factory=Score)
@@ -31,6 +38,20 @@ class Outcome:
     seconds: float = 0.0
     trace: list[float] = field(default_factory=list)
     picture: list[list[int]] = field(default_factory=list)
+    held_out: list[float] = field(default_factory=list)
+
+    @property
+    def ms_per_frame(self) -> float:
+        return 1000 * self.seconds / self.score.frames
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """Under their names in results.csv."""
+        score = self.score
+        metrics = {key: getattr(score, key) for key in _OF_SCORE}
+        metrics["fnr_low"], metrics["fnr_high"] = rate_interval(score.misses, score.active)
+        metrics["fpr_low"], metrics["fpr_high"] = rate_interval(score.false_alarms, score.silent)
+        return metrics | {"log_likelihood": statistics.fmean(self.held_out)} if self.held_out else metrics
 
 
 @dataclass
@@ -42,6 +63,7 @@ class PointRecord:
         label: the name of a named point.
         axes: the swept scenario keys, the x axis first.
         position: the point's place in its run, as (job, index).
+        weights: each estimator's file, "shipped", or nothing if it is not trained.
         picture: the first frame's true channels, in dB over [device, angle].
     """
 
@@ -49,32 +71,41 @@ class PointRecord:
     label: str | None
     axes: list[str]
     position: list[int]
+    weights: dict[str, str] = field(default_factory=dict)
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     picture: list[list[int]] = field(default_factory=list)
 
     @property
     def scenario(self) -> dict[str, Any]:
-        """Every key, as it ran."""
-        scenario = completed(self.definition["scenario"], Scenario)
+        """Every key, as it ran. Of stored frames only the sizes are known."""
+        if "captures" in (scenario := self.definition["scenario"]):
+            return dict(scenario)
+        scenario = completed(scenario, Scenario)
         return dict(scenario, bits=bits_used(scenario))
 
-    def path(self, folder: Path) -> Path:
-        digest = hashlib.sha256(json.dumps([self.definition, self.label], sort_keys=True).encode()).hexdigest()
-        return folder / "points" / f"{digest[:16]}.json"
+    @property
+    def recipes(self) -> dict[str, dict[str, Any]]:
+        """Each estimator's name and settings, with digests in place of files."""
+        return dict(self.definition["estimators"])
 
-    def save(self, folder: Path) -> None:
-        write_whole(self.path(folder), json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}).encode())
+    def save(self, path: Path) -> None:
+        write_whole(path, json.dumps({"format_version": FORMAT_VERSION, **vars(self)}, default=vars).encode())
 
 
 def load_point(path: Path) -> PointRecord:
     try:
         saved = json.loads(path.read_bytes())
-        if (version := saved.pop("format_version")) != FORMAT_VERSION:
+        if (version := saved.pop("format_version")) not in (1, FORMAT_VERSION):
             raise InputError(
-                f"{path} has format version {version}, and this release reads {FORMAT_VERSION}: upgrade unfolded_mm"
+                f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: "
+                "upgrade unfolded_mm"
             )
         outcomes = {name: _outcome(**fields) for name, fields in saved.pop("outcomes").items()}
-        return PointRecord(**saved, outcomes=outcomes)
+        record = PointRecord(**saved, outcomes=outcomes)
+        for name, recipe in record.recipes.items():  # version 1 kept only the digest of a user's file
+            shipped = SHIPPED if shipped_weights(recipe["estimator"]).is_file() else ""
+            record.weights.setdefault(name, recipe.get("weights") or shipped)
+        return record
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
@@ -82,13 +113,12 @@ def load_point(path: Path) -> PointRecord:
 
 
 def load_points(folder: Path) -> list[PointRecord]:
-    """Every finished point under ``folder``, once each, in the order of its run."""
-    paths = {path.name: path for path in sorted(folder.glob("**/points/*.json"))}
-    if not paths:
+    """Every finished point under ``folder``, in the order of its run."""
+    if not (paths := sorted(folder.glob("**/points/*.json"))):
         raise InputError(f"{folder} holds no finished points: give the folder of an evaluation")
-    return sorted(map(load_point, paths.values()), key=lambda record: record.position[::-1])
+    return sorted(map(load_point, paths), key=lambda record: record.position[::-1])
 
 
 def _outcome(score: dict[str, Any], roc: dict[str, dict[str, int]], **rest: Any) -> Outcome:
-    counts = {side: {int(key): count for key, count in bins.items()} for side, bins in roc.items()}
+    counts = {side: Counter({int(key): count for key, count in bins.items()}) for side, bins in roc.items()}
     return Outcome(Score(**score), Roc(**counts), **rest)

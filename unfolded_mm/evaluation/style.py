@@ -20,6 +20,8 @@ _STYLES = {
     "unfolded_plus": ("#D55E00", "o", "-"),
     "unfolded": ("#E69F00", "s", "-"),
     "mm": ("#0072B2", "D", "-"),
+    "mm_same_grid": ("#0072B2", "<", "--"),
+    "mm_same_depth": ("#0072B2", ">", ":"),
     "mm_paper": ("#56B4E9", "d", "-"),
     "angular_gamp": ("#117733", "X", "--"),
     "amp": ("#44AA99", "^", "--"),
@@ -50,7 +52,7 @@ class Look:
 
     def panels(self, count: int, room: int = 1, share: bool = True) -> tuple[Figure, list[Axes]]:
         """``count`` panels, each ``room`` times as wide as the narrowest if the page allows."""
-        width = _WIDTHS.get(self.width) or _WIDTHS["single" if count * room <= 2 and count == 1 else "double"]
+        width = _WIDTHS.get(self.width) or _WIDTHS["single" if count == 1 and room <= 2 else "double"]
         rows = math.ceil(count / max(int(width / (room * _NARROWEST_PANEL)), 1))
         columns = math.ceil(count / rows)
         height = min(max(0.7 * width / columns, 1.75), 2.4) * rows + 0.6
@@ -63,7 +65,6 @@ class Look:
                 which="both", labelsize=self.font_size - 1, labelleft=not share or not (position - 1) % columns
             )
             axes.xaxis.label.set_fontsize(self.font_size)
-            axes.yaxis.label.set_fontsize(self.font_size)
             grid.append(axes)
         return figure, grid
 

@@ -1,30 +1,34 @@
-"""Results as rows: results.csv, times.csv, and the short table that people read."""
+"""Results as rows: results.csv, times.csv, and the short table that people read, also as LaTeX."""
 
 import csv
 import re
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy.stats import sem
+
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.identity import budget_of
-from unfolded_mm.evaluation.intervals import rate_interval
-from unfolded_mm.evaluation.records import FORMAT_VERSION
+from unfolded_mm.evaluation.records import PointRecord
 from unfolded_mm.io.atomic import atomic_path
 from unfolded_mm.settings import flatten
 
-SUMMARY_HEADER = (
-    "point",
-    "estimator",
-    "NMSE dB",
-    "vs oracle",
-    "FNR (misses)",
-    "FPR (false alarms)",
-    "redone",
-    "ms/frame",
-)
+# Of both CSV files. A column that is added needs no new version.
+FORMAT_VERSION = 1
 # A signed number, alone or followed by words that neither call a function nor name another file or program.
 _QUANTITY = re.compile(r"[+-]\d*\.?\d+(e[+-]?\d+)?((,? ?[^\W\d]|%|, )(?!.*\w\()[^|!]*)?", re.IGNORECASE)
+# Each pattern, and what sets it in LaTeX. A row that began with [ or * would be read as part of the \\ before it.
+_LATEX = {
+    r"\\": r"\\textbackslash ",
+    r"[&%$#_{}]": r"\\\g<0>",
+    r"[~^]": r"\\\g<0>{}",
+    r"[\[*]": r"{\g<0>}",
+    r"[<>|]|(?<![\w+])-(?=\d)": r"$\g<0>$",
+    r"\+-": r"$\\pm$",
+}
 
 
 def result_rows(points: Arrangement) -> list[dict[str, Any]]:
@@ -34,23 +38,18 @@ def result_rows(points: Arrangement) -> list[dict[str, Any]]:
         settings = flatten(record.scenario) | {"seed": record.definition["seed"], "format_version": FORMAT_VERSION}
         settings |= budget_of(record) | {key: points.value(record, key) for key in points.keys}
         for name, outcome in record.outcomes.items():
-            score, target = outcome.score, record.definition["target_fpr"]
-            row: dict[str, Any] = {"estimator": name, "point": points.name(record)}
-            row |= {key: getattr(score, key) for key in ("nmse_db", "mse", "tpr", "fnr", "fpr")}
-            row |= {
-                key: getattr(score, key) for key in ("frames", "misses", "active", "false_alarms", "silent", "redone")
-            }
-            row["fnr_low"], row["fnr_high"] = rate_interval(score.misses, score.active)
-            row["fpr_low"], row["fpr_high"] = rate_interval(score.false_alarms, score.silent)
+            target = settings["target_fpr"]
+            row = {"estimator": name, "point": points.name(record), **outcome.metrics}
             row |= {"fnr_at_target_fpr": outcome.roc.fnr_at(target), "target_fpr": target}
-            rows.append(row | {key: value for key, value in settings.items() if key not in row})
+            row |= {key: value for key, value in settings.items() if key not in row}
+            rows.append(row | {"weights": record.weights[name], "weights_sha256": record.recipes[name].get("weights")})
     return rows
 
 
 def time_rows(points: Arrangement) -> list[dict[str, Any]]:
     """The times that go with ``result_rows``, row for row."""
     return [
-        {"estimator": name, "point": points.name(record), "ms_per_frame": 1000 * each.seconds / each.score.frames}
+        {"estimator": name, "point": points.name(record), "ms_per_frame": each.ms_per_frame}
         | {"frames": each.score.frames, "format_version": FORMAT_VERSION}
         for record in points.records
         for name, each in record.outcomes.items()
@@ -59,10 +58,13 @@ def time_rows(points: Arrangement) -> list[dict[str, Any]]:
 
 def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
-        columns = list(dict.fromkeys(key for row in rows for key in row))
-        writer = csv.writer(file)
-        writer.writerow(map(_inert, columns))
-        writer.writerows([_inert(row.get(key)) for key in columns] for row in rows)
+        csv.writer(file).writerows(map(_inert, line) for line in _lines(rows))
+
+
+def _lines(rows: Sequence[dict[str, Any]]) -> list[list[Any]]:
+    """The header, and the cells of ``rows``. One that a row lacks is empty."""
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    return [header, *([row.get(key, "") for key in header] for row in rows)]
 
 
 def _inert(cell: Any) -> Any:
@@ -71,29 +73,56 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if formula else cell
 
 
-def summary_rows(points: Arrangement) -> list[list[str]]:
-    """Text cells under ``SUMMARY_HEADER``."""
-    rows = []
-    for record in points.records:
-        reference = record.outcomes["oracle"].score.nmse_db if "oracle" in record.outcomes else None
-        for order, (name, outcome) in enumerate(record.outcomes.items()):
-            score, nmse = outcome.score, outcome.score.nmse_db
-            rows.append(
-                [
-                    "" if order else points.name(record),
-                    name,
-                    "n/a" if nmse is None else f"{nmse:.2f}",
-                    "" if nmse is None or reference is None else f"{nmse - reference:+.2f}",
-                    _rate(score.misses, score.active),
-                    _rate(score.false_alarms, score.silent),
-                    str(score.redone),
-                    f"{1000 * outcome.seconds / score.frames:.1f}",
-                ]
-            )
-    return rows
+def summary(points: Arrangement) -> list[list[str]]:
+    """The short table's header and rows, as text."""
+    return _lines(
+        [
+            {"point": "" if order else points.name(record), "estimator": name}
+            | (_by_likelihood if outcome.held_out else _by_truth)(record, name)
+            | {"redone": str(outcome.score.redone), "ms/frame": f"{outcome.ms_per_frame:.1f}"}
+            | {"weights": record.weights[name]}
+            for record in points.records
+            for order, (name, outcome) in enumerate(record.outcomes.items())
+        ]
+    )
 
 
-def _rate(errors: int, trials: int) -> str:
-    if not trials:
-        return "n/a"
-    return f"{errors / trials:.1e} ({errors})" if errors else f"<{rate_interval(0, trials)[1]:.1e} (0)"
+def _by_truth(record: PointRecord, name: str) -> dict[str, str]:
+    metrics, oracle = record.outcomes[name].metrics, record.outcomes.get("oracle")
+
+    def rate(kind: str, errors: str) -> str:
+        if metrics[kind] is None:
+            return "n/a"
+        return f"{metrics[kind]:.1e} ({metrics[errors]})" if metrics[errors] else f"<{metrics[f'{kind}_high']:.1e} (0)"
+
+    nmse = metrics["nmse_db"]
+    return {
+        "NMSE dB": "n/a" if nmse is None else f"{nmse:.2f}",
+        "vs oracle": "" if nmse is None or oracle is None else f"{nmse - oracle.score.nmse_db:+.2f}",
+        "FNR (misses)": rate("fnr", "misses"),
+        "FPR (false alarms)": rate("fpr", "false_alarms"),
+    }
+
+
+def _by_likelihood(record: PointRecord, name: str) -> dict[str, str]:
+    """All estimators predict the same symbols, so the standard error is that of paired differences."""
+    own, best = record.outcomes[name].held_out, max((each.held_out for each in record.outcomes.values()), key=sum)
+    losses = np.subtract(own, best)
+    error = f" +- {sem(losses):.4f}" if len(own) > 1 else ""
+    return {
+        "log-likelihood": f"{statistics.fmean(own):.4f}",
+        "vs best": "" if own is best else f"{losses.mean():.4f}{error}",
+    }
+
+
+def latex(lines: Sequence[Sequence[str]]) -> str:
+    """A ``summary`` as a tabular for the package booktabs, with a rule above each point."""
+    text = [r"\begin{tabular}{ll" + "r" * len(lines[0][2:]) + "}"]
+    for line in lines:
+        if line[0]:
+            text.append(r"\toprule" if line is lines[0] else r"\midrule")
+        cells = line
+        for pattern, escaped in _LATEX.items():
+            cells = [re.sub(pattern, escaped, cell) for cell in cells]
+        text.append(" & ".join(cells) + r" \\")
+    return "\n".join([*text, r"\bottomrule", r"\end{tabular}", ""])
