@@ -48,6 +48,7 @@ def test_panel_gains_in_other_units_give_the_same_nmse():
     assert other["mm"].score.nmse_db == pytest.approx(plain["mm"].score.nmse_db, abs=0.01)
 
 
+@pytest.mark.filterwarnings("always::unfolded_mm.EstimationWarning")
 def test_hidden_symbols_rank_estimators_as_the_truth_does(capsys):
     capture, names = small(8, bits=2), ["unfolded_plus", "mm", "amp"]
     um.save_capture("c.npz", capture.without_truth())
@@ -68,7 +69,6 @@ def test_hidden_symbols_rank_estimators_as_the_truth_does(capsys):
     assert board.Scalars(tag)[0].value == pytest.approx(scores[1])
 
 
-@pytest.mark.filterwarnings("ignore::unfolded_mm.EstimationWarning")
 @pytest.mark.parametrize("more", [{}, {"subcarriers": 12, "pilot_length": 8}])
 def test_a_recording_with_offsets_and_no_noise_level_is_corrected(more):
     capture = small(2, antennas=16, dc_offset_db=-5, **more)

@@ -8,7 +8,6 @@ from torch import Tensor
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.cfo import phasors
-from unfolded_mm.system.rays import Rays
 from unfolded_mm.system.site import Site
 
 
@@ -114,12 +113,5 @@ def _with_interferers(capture: Capture, symbols: Tensor) -> Capture:
     def joined(own: Tensor, theirs: Tensor) -> Tensor:
         return torch.cat((own.expand(capture.frames, capture.devices, *theirs.shape[2:]), theirs.to(own)), dim=1)
 
-    rays = capture.rays
-    if rays is not None:
-        # Nothing is known of an interferer's angles, so its rays come from all of them.
-        count = rays.power.shape[2]
-        across = torch.linspace(-1, 1, count).expand(*gains.shape, count)
-        theirs = across, (across * count**0.5).remainder(2) - 1, torch.full_like(across, 1 / count)
-        rays = Rays(*map(joined, rays, theirs))
     active = None if capture.s is None else joined(capture.s, gains > 0)
-    return capture.updated(D=joined(capture.D, pilots), g=joined(capture.g, gains), s=active, rays=rays, H=None)
+    return capture.updated(D=joined(capture.D, pilots), g=joined(capture.g, gains), s=active, H=None)

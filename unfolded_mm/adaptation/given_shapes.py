@@ -26,8 +26,8 @@ def parts_for(estimator: nn.Module, corrected: Capture, given: Capture) -> list[
     """``corrected``, whole or frame by frame, as ``estimator`` is to see it. ``given`` is without the corrections."""
     if takes_any_shape(estimator) or (corrected.D.ndim, corrected.g.ndim) == (given.D.ndim, given.g.ndim):
         return [corrected]
-    first = given[0]
-    return [each.updated(D=each.D.reshape_as(first.D), g=each.g.reshape_as(first.g)) for each in corrected]
+    first, frames = given[0], (corrected[frame] for frame in range(corrected.frames))
+    return [each.updated(D=each.D.reshape_as(first.D), g=each.g.reshape_as(first.g)) for each in frames]
 
 
 def joined(parts: Sequence[Estimate]) -> Estimate:

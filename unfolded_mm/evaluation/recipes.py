@@ -111,4 +111,6 @@ def _name(kind: str, path: Path) -> str:
 def _rivals(models: Collection[Recipe]) -> dict[str, Recipe]:
     """``mm`` on the grid of ``unfolded``: of the last of ``models`` that is one, or else of the shipped one."""
     files = [shipped_weights("unfolded"), *(model["weights"] for model in models if model["estimator"] == "unfolded")]
-    return {label: {"estimator": "mm", **own} for label, own in same_grid(WeightFile(files[-1]).architecture).items()}
+    architecture = WeightFile(files[-1]).architecture
+    assert architecture is not None
+    return {label: {"estimator": "mm", **own} for label, own in same_grid(architecture).items()}

@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded_mm.simulation import scm
 from unfolded_mm.simulation.seeds import complex_normal, random_phase
 from unfolded_mm.simulation.tones import Tones
-from unfolded_mm.system.geometry import Geometry
+from unfolded_mm.system.geometry import Geometry, half_wavelength
 from unfolded_mm.system.rays import Rays
 
 SECTOR_DEG = 60.0
@@ -21,10 +21,24 @@ _TAPS = 24
 
 
 class Links(NamedTuple):
-    """Channels, complex64 [links, M] or with OFDM [links, M, P], and the rays behind them if the model has any."""
+    """Channels, complex64 [links, M] or with OFDM [links, M, P], and what ``genie`` is told of them.
+
+    That is the ``rays`` behind them, or a function from a narrowband link's index to its covariance [M, M].
+    With neither, the antennas are taken as i.i.d.
+    """
 
     channels: Tensor
-    rays: Rays | None = None
+    rays: Rays | Callable[[int], Tensor] | None = None
+
+    def covariance(self, link: int, array: tuple[int, int]) -> Tensor:
+        """E[h h^H] of one link, on an array of one panel."""
+        if not isinstance(self.rays, Rays):
+            return torch.eye(math.prod(array)) if self.rays is None else self.rays(link)
+        geometry = array.geometry if isinstance(array, Ports) else half_wavelength(array)
+        rays, labels = Rays(*(field[link] for field in self.rays)), torch.from_numpy(geometry.polarisation)
+        return gram(rays.steering(geometry, torch.complex128) * rays.power.sqrt()[:, None]) * (
+            labels == labels[:, None]
+        )
 
 
 class Ports(tuple[int, int]):
@@ -67,8 +81,8 @@ class Rician:
     def __call__(
         self, rng: np.random.Generator, links: int, array: tuple[int, int], tones: Tones | None = None
     ) -> Links:
-        direct, scattered = (model(rng, links, array, tones).channels for model in (line_of_sight, rayleigh))
-        return Links(mixed(direct, scattered, 1 / (1 + 10 ** (self.k_db / 10))))
+        direct, scattered = (model(rng, links, array, tones) for model in (line_of_sight, rayleigh))
+        return blended(direct, scattered, 1 / (1 + 10 ** (self.k_db / 10)), array)
 
 
 @dataclass(frozen=True)
@@ -113,6 +127,21 @@ def scaled(channels: Tensor, power: np.ndarray | float) -> Tensor:
 def mixed(first: Tensor, second: Tensor, share: np.ndarray | float) -> Tensor:
     """The sum of two independent channels, with ``share`` of the power from ``second``."""
     return scaled(first, 1 - share) + scaled(second, share)
+
+
+def blended(first: Links, second: Links, share: np.ndarray | float, array: tuple[int, int]) -> Links:
+    """``mixed`` channels, with their covariances. ``share`` is a number or [links, 1]."""
+
+    def covariance(link: int) -> Tensor:
+        own = float(share[link, 0] if isinstance(share, np.ndarray) else share)
+        return (1 - own) * first.covariance(link, array) + own * second.covariance(link, array)
+
+    return Links(mixed(first.channels, second.channels, share), covariance)
+
+
+def gram(waves: Tensor) -> Tensor:
+    """The covariance of a sum of ``waves`` [K, M] that fade independently."""
+    return waves.mT @ waves.conj()
 
 
 def by_rows(channels: Tensor, array: tuple[int, int]) -> Tensor:

@@ -1,6 +1,7 @@
 """The frame generator: the paper's uplink signal model, Y = H diag(sqrt(g)) D + V, and its ADCs."""
 
 import inspect
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_integer, within_memory
 from unfolded_mm.simulation.channels import Links
+from unfolded_mm.simulation.covariances import Covariances
 from unfolded_mm.simulation.panels import OnPanels, draw_panel_gains
 from unfolded_mm.simulation.path_loss import draw_gains
 from unfolded_mm.simulation.scenario import Scenario
@@ -42,7 +44,7 @@ def simulate(
         frames: F.
         seed: a number, or a generator to draw from.
         dtype: the precision of the capture.
-        keep_rays: keep the rays of each channel in the capture, as ``genie`` needs.
+        keep_rays: keep the rays or the covariance of each channel in the capture, as ``genie`` needs.
     """
     scenario = scenario or Scenario()
     check_integer("frames", frames)
@@ -72,9 +74,7 @@ def simulate(
         reach = scenario.min_distance_m, scenario.radius_m
         panel_gains = draw_panel_gains(cell_rng.spawn(1)[0], geometry, scenario.devices, *reach)
         channels *= panel_gains[geometry.panel].sqrt()[..., None]
-        rays = rays and rays._replace(
-            power=(rays.power.unflatten(2, (len(panel_gains), -1)) * panel_gains.T[..., None]).flatten(2)
-        )
+        rays = rays and rays._replace(power=rays.power * panel_gains.T)
     antenna_gains = scenario.draw_antenna_gains(gain_rng, scenario.antennas)
     dc_offset = scenario.draw_dc_offset(dc_rng, scenario.antennas, expected)
     profile = scenario.draw_noise_profile(profile_rng, scenario.antennas)
@@ -120,12 +120,11 @@ def simulate(
         H=channels[..., 0] if narrow else channels,
         s=active,
         array=scenario.array,
-        rays=rays,
         antenna_noise_var=None if profile is None else profile * scenario.noise_var,
         **stated,
         **scenario.band_keys(),
     )
-    return capture.updated(ray_gains=rays and antenna_gains, geometry=geometry, panel_gains=panel_gains)
+    return capture.updated(rays=rays, ray_gains=rays and antenna_gains, geometry=geometry, panel_gains=panel_gains)
 
 
 def _add_signal(base: Tensor, factor: float, channels: Tensor, sent: Tensor, band: Band | None) -> Tensor:
@@ -171,15 +170,19 @@ def _draw_links(rng: np.random.Generator, scenario: Scenario, count: int) -> Lin
 
 def _draw_channels(
     rng: np.random.Generator, scenario: Scenario, active: Tensor, dtype: torch.dtype, keep_rays: bool
-) -> tuple[Tensor, Rays | None]:
-    """H as [F, M, N, P], with channels drawn for the active devices alone, and their rays as [F, N, rays]."""
+) -> tuple[Tensor, Any]:
+    """H as [F, M, N, P], with channels drawn for the active devices alone, and their ``Rays`` or ``Covariances``."""
     channels = torch.zeros(len(active), scenario.antennas, active.shape[1], scenario.subcarriers or 1, dtype=dtype)
-    rays = None
+    rays: Any = None
     for block in active.nonzero().split(_LINKS_AT_ONCE):
         frame, device = block.unbind(1)
         links = _draw_links(rng, scenario, len(block))
         channels[frame, :, device] = links.channels.to(dtype)
-        if keep_rays and links.rays is not None:
+        if keep_rays and callable(links.rays):
+            numbers = active.flatten().cumsum(0).view_as(active) - 1
+            rays = rays or Covariances([], numbers, active[..., None].double(), scenario.geometry)
+            rays.links.extend(partial(links.rays, link) for link in range(len(block)))
+        elif keep_rays and isinstance(links.rays, Rays):
             rays = rays or Rays(*(field.new_zeros(*active.shape, field.shape[1]) for field in links.rays))
             for whole, part in zip(rays, links.rays, strict=True):
                 whole[frame, device] = part

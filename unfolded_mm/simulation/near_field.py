@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.simulation.channels import SECTOR_DEG, Links, mixed
+from unfolded_mm.simulation.channels import SECTOR_DEG, Links, blended, gram
 from unfolded_mm.simulation.seeds import complex_normal, random_phase
 from unfolded_mm.simulation.tones import Tones
 
@@ -46,7 +46,8 @@ class NearField:
         else:
             scattered = paths.mT @ tones.random_paths(rng, links, self.clusters)
             direct = direct[..., None].expand_as(scattered)
-        return Links(mixed(direct, scattered, 1 / (1 + 10 ** (self.k_db / 10))))
+        parts = Links(direct, lambda link: gram(direct[link, None])), Links(scattered, lambda link: gram(paths[link]))
+        return blended(*parts, 1 / (1 + 10 ** (self.k_db / 10)), array)
 
 
 def spherical_waves(places: np.ndarray, array: tuple[int, int]) -> Tensor:

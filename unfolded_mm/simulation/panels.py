@@ -10,23 +10,26 @@ from unfolded_mm.simulation.channels import ChannelModel, Links, Ports
 from unfolded_mm.simulation.path_loss import path_gain
 from unfolded_mm.simulation.tones import Tones
 from unfolded_mm.system.geometry import Geometry
-from unfolded_mm.system.rays import Rays
 
 
 @dataclass(frozen=True)
 class OnPanels:
-    """``model``, drawn for each panel of ``geometry``. A link's rays are those of one panel after another."""
+    """``model``, drawn for each panel of ``geometry``."""
 
     model: ChannelModel
     geometry: Geometry
 
     def __call__(self, rng: np.random.Generator, links: int, array: tuple[int, int], *tones: Tones) -> Links:
         ports = [np.flatnonzero(self.geometry.panel == panel) for panel in range(self.geometry.panels)]
-        parts = [self.model(rng, links, Ports(self.geometry.reordered(each)), *tones) for each in ports]
-        channels = torch.cat([part.channels for part in parts], dim=1)[:, np.concatenate(ports).argsort()]
-        if parts[0].rays is None:
-            return Links(channels)
-        return Links(channels, Rays(*(torch.cat(field, 1) for field in zip(*(p.rays for p in parts), strict=True))))
+        panels, order = [Ports(self.geometry.reordered(each)) for each in ports], np.concatenate(ports).argsort()
+        parts = [self.model(rng, links, panel, *tones) for panel in panels]
+        channels = torch.cat([part.channels for part in parts], dim=1)[:, order]
+
+        def covariance(link: int) -> Tensor:
+            blocks = (part.covariance(link, panel) for part, panel in zip(parts, panels, strict=True))
+            return torch.block_diag(*blocks)[order[:, None], order]
+
+        return Links(channels, parts[0].rays and covariance)
 
 
 def draw_panel_gains(

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.constants import speed_of_light
-from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.simulation.channels import Links, Ports, by_rows, rayleigh
+from unfolded_mm.simulation.channels import Links, Ports, by_rows, gram, rayleigh
 from unfolded_mm.simulation.tones import Tones
 
 SCENARIOS = ("uma", "umi")
@@ -40,7 +39,8 @@ class Tr38901:
         block = max(_ANTENNAS_AT_ONCE // antennas, 1)
         with self._seeded(int(rng.integers(2**63))):
             blocks = [self._draw(min(block, links - done), array, tones) for done in range(0, links, block)]
-        return Links(torch.cat(blocks))
+        channels = torch.cat([each.channels for each in blocks])
+        return Links(channels, lambda link: blocks[link // block].covariance(link % block, array))
 
     @contextmanager
     def _seeded(self, seed: int) -> Iterator[None]:
@@ -59,7 +59,7 @@ class Tr38901:
             finally:
                 vars(config).update(earlier)
 
-    def _draw(self, links: int, array: tuple[int, int], tones: Tones | None) -> Tensor:
+    def _draw(self, links: int, array: tuple[int, int], tones: Tones | None) -> Links:
         from sionna.phy.channel import gen_single_sector_topology, tr38901
 
         on_cpu = {"precision": "single", "device": "cpu"}
@@ -76,7 +76,8 @@ class Tr38901:
         gains, delays = (torch.as_tensor(part) for part in model(1, 1.0))
         paths = gains.reshape(links, station.num_ant, -1)
         paths = paths[:, ports] if isinstance(array, Ports) else by_rows(paths, array)
-        return paths.sum(-1) if tones is None else paths @ tones.response(delays.reshape(links, -1))
+        channels = paths.sum(-1) if tones is None else paths @ tones.response(delays.reshape(links, -1))
+        return Links(channels, lambda link: gram(paths[link].T))
 
 
 def _stated(make: Any, array: Ports, on_cpu: dict[str, str]) -> tuple[Any, np.ndarray]:

@@ -12,12 +12,12 @@ from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import abs2, to_complex, to_planes
-from unfolded_mm.system.rays import Rays
 
 _CONJUGATE_STEPS, _CONJUGATE_TOLERANCE = 200, 1e-4
 # Directions in which a channel lies this far below the noise are left out.
 _NEGLIGIBLE = 1e-4
-_RENEWAL = 0.7
+# The weight of each new linearisation.
+_DAMPING = 0.7
 # A fit with this many times the input's power has diverged, as it can with more devices than symbols.
 _DIVERGED = 2.0
 
@@ -26,7 +26,8 @@ class Genie(Estimator):
     """The posterior mean of Gaussian channels under the exact likelihood, by expectation propagation.
 
     It shows how much is left to gain. The covariances come from the capture's ``rays``, which
-    ``simulate(..., keep_rays=True)`` stores. Without rays the channels are taken as i.i.d.
+    ``simulate(..., keep_rays=True)`` stores. Without them, as for channels from a file, it takes the channels
+    as i.i.d., and is no bound.
 
     Args:
         iterations: the most times that the quantiser is linearised again.
@@ -65,8 +66,8 @@ class Genie(Estimator):
         for index in range(1 if problem.cells is None else self.iterations):
             if index and problem.cells is not None:
                 renewed, variance = problem.cells.linearise(to_planes(cavity), spread[:, None])
-                observation = observation.lerp(to_complex(renewed), _RENEWAL)
-                noise = noise.lerp(variance[:, 0], _RENEWAL)
+                observation = observation.lerp(to_complex(renewed), _DAMPING)
+                noise = noise.lerp(variance[:, 0], _DAMPING)
             else:
                 score, information = output_step(problem, cavity, spread)
                 observation = score / information.mean()
@@ -92,11 +93,11 @@ def _factors(problem: Problem, active: Tensor) -> tuple[Tensor, Tensor]:
     if capture.rays is None:
         strengths = power.expand(-1, capture.antennas)
         return torch.diag_embed(strengths.sqrt()).to(capture.R), strengths
-    rays = Rays(*(field[0] for field in capture.rays)).select(active)
-    if capture.geometry is None:
-        covariance = rays.covariance(capture.array, torch.complex128).to(power.device)
-    else:
-        covariance = rays.covariance_on(capture.geometry, torch.complex128).to(power.device)
+    # Interferers follow the devices, and nothing is known of their channels.
+    known = capture.rays.select(active[None, : capture.rays.power.shape[1]])
+    covariance = torch.eye(capture.antennas, dtype=torch.complex128, device=power.device).repeat(len(power), 1, 1)
+    if count := len(known.power):
+        covariance[:count] = known.covariance(capture.array, covariance.dtype)
     if capture.ray_gains is not None or capture.antenna_gains is not None:
         # The part of the true gains that the capture's own leave over.
         true = covariance.new_ones(capture.antennas) if capture.ray_gains is None else capture.ray_gains.to(covariance)
