@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 import unfolded_mm as um
 from benchmarks.timing import medians
-from unfolded_mm.cli.text import table
 from unfolded_mm.estimators.base import pilots_of
 from unfolded_mm.estimators.stack import MMStack
 from unfolded_mm.estimators.unfolded.guarded import Guarded
@@ -19,6 +18,7 @@ from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.evaluation.figures import style
 from unfolded_mm.evaluation.report import save_figure
 from unfolded_mm.registry import ESTIMATORS
+from unfolded_mm.tables import table
 
 FRAMES, ROUNDS, WITHIN_DB = 16, 3, 0.3
 # mm's schedule stretches to the iterations it is given, so each length is a run of its own.

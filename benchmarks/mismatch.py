@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 import unfolded_mm as um
-from unfolded_mm.cli.text import table
 from unfolded_mm.simulation.channels import ChannelModel, Links, line_of_sight
 from unfolded_mm.simulation.pilots import PILOTS
 from unfolded_mm.simulation.seeds import complex_normal, generator
+from unfolded_mm.tables import table
 
 CAPTURES, FRAMES = 200, 8
 RIVALS = ("angular_gamp", "hygamp", "gturbo", "mm")

@@ -13,11 +13,11 @@ from torch import Tensor
 import unfolded_mm as um
 from benchmarks.scale import _alone, _peak_mib
 from benchmarks.timing import medians
-from unfolded_mm.cli.text import table
 from unfolded_mm.simulation.channels import Links, scaled
 from unfolded_mm.simulation.seeds import complex_normal
 from unfolded_mm.simulation.tones import Tones
 from unfolded_mm.system.modes import modes_of
+from unfolded_mm.tables import table
 
 POINT = um.Scenario(antennas=64, pilot_length=4, bits=2, subcarriers=48, timing_error=1e-6)
 # The dense form takes only the strongest modes, which makes it faster.

@@ -5,8 +5,8 @@ import warnings
 from dataclasses import dataclass, field
 
 import unfolded_mm as um
-from unfolded_mm.cli.text import table
 from unfolded_mm.estimators.score import Score
+from unfolded_mm.tables import table
 
 POINTS = {"T=60, 3 bits": {"pilot_length": 60, "bits": 3}, "T=24, 2 bits": {"pilot_length": 24, "bits": 2}}
 RANDOM = {"phase_error_deg": "random", "gain_error_db": 1}

@@ -13,7 +13,7 @@ from typing import Any
 
 import unfolded_mm as um
 from benchmarks.speed import NAMES
-from unfolded_mm.cli.text import table
+from unfolded_mm.tables import table
 
 # Activity falls as devices grow, so that the pilots carry the same load.
 CASES: dict[str, tuple[int, dict[str, Any]]] = {

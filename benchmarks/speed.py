@@ -9,7 +9,7 @@ import torch
 import unfolded_mm as um
 from benchmarks.timing import floor_job, medians
 from tests.dense import DenseMM, steering
-from unfolded_mm.cli.text import table
+from unfolded_mm.tables import table
 
 FRAMES = 64
 NAMES = ("unfolded", "unfolded_plus", "mm")

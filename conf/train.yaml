@@ -1,9 +1,16 @@
 # python train.py [overrides]. Running again in the same folder resumes.
 defaults:
   - _self_
+  - scenario
   - channel_file
   - model: unfolded_plus
   - preset: null
+
+# Your own code, as module.Name: a prior for the stack, an estimator in its place (which takes the model.* keys that
+# you give), and a loss(estimate, capture).
+prior: null
+network: null
+loss: null
 
 seed: 0
 # Weights to fine-tune: a model.safetensors, a checkpoint, or "shipped".
@@ -11,7 +18,12 @@ init_from: null
 # Steps between two savings of checkpoints/last.ckpt.
 checkpoint_every: 50
 
-# The operating points to train on. Sizes, activity, SNR and clip are [low, high]; the rest give each choice a weight.
+# The frames come from a capture file, with or without H and s; or from one point, if any scenario key is given; or else
+# from the ranges.
+captures: null
+
+# Sizes, activity, SNR and clip are [low, high]. The rest give each choice a weight: "ranges.bits={2:1}" replaces all
+# weights, and ranges.bits.none=0 changes one.
 ranges:
   antennas: [16, 256]
   devices: [50, 1000]
@@ -38,6 +50,7 @@ channel: null
 
 data:
   entries: 60000  # of H and R in one step
+  max_frames: 8  # in one step
   validation_points: 24
 
 # Adam, with a linear warm-up and a cosine decay.

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from unfolded_mm.api import estimate
     from unfolded_mm.errors import EstimationWarning, InputError
     from unfolded_mm.estimators.base import Estimate, Estimator
+    from unfolded_mm.estimators.baselines.learned import LAMP, LISTA
     from unfolded_mm.estimators.layer import MMLayer
     from unfolded_mm.estimators.score import score
     from unfolded_mm.estimators.unfolded.network import UnfoldedMM
@@ -21,13 +22,17 @@ if TYPE_CHECKING:
     from unfolded_mm.plot import plot_estimate
     from unfolded_mm.registry import build_estimator
     from unfolded_mm.simulation.frames import simulate
+    from unfolded_mm.simulation.ranges import Ranges
     from unfolded_mm.simulation.scenario import Scenario
     from unfolded_mm.system.capture import Capture
     from unfolded_mm.system.quantiser import Quantiser
+    from unfolded_mm.training.fit import train
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "LAMP",
+    "LISTA",
     "Capture",
     "Estimate",
     "EstimationWarning",
@@ -35,6 +40,7 @@ __all__ = [
     "InputError",
     "MMLayer",
     "Quantiser",
+    "Ranges",
     "Scenario",
     "UnfoldedMM",
     "build_estimator",
@@ -47,12 +53,14 @@ __all__ = [
     "save_weights",
     "score",
     "simulate",
+    "train",
 ]
 
 _EXPORTS = {
     "api": ("estimate",),
     "errors": ("EstimationWarning", "InputError"),
     "estimators.base": ("Estimate", "Estimator"),
+    "estimators.baselines.learned": ("LAMP", "LISTA"),
     "estimators.layer": ("MMLayer",),
     "estimators.score": ("score",),
     "estimators.unfolded.network": ("UnfoldedMM",),
@@ -62,9 +70,11 @@ _EXPORTS = {
     "plot": ("plot_estimate",),
     "registry": ("build_estimator",),
     "simulation.frames": ("simulate",),
+    "simulation.ranges": ("Ranges",),
     "simulation.scenario": ("Scenario",),
     "system.capture": ("Capture",),
     "system.quantiser": ("Quantiser",),
+    "training.fit": ("train",),
 }
 
 

@@ -36,6 +36,8 @@ MOVED = {
     "system.frequency": ("system.cfo",),
     "system.grid": ("operations.grid",),
     "system.likelihood": ("operations.likelihood",),
+    "training.run": ("training.fit",),
+    "training.site": ("training.data",),
 }
 _PREFIX = f"{__package__}."
 

@@ -18,12 +18,13 @@ from unfolded_mm.estimators.baselines.covariance import Covariance
 from unfolded_mm.estimators.baselines.genie import Genie
 from unfolded_mm.estimators.baselines.gturbo import GTurbo
 from unfolded_mm.estimators.baselines.hygamp import HyGAMP
+from unfolded_mm.estimators.baselines.learned import LAMP, LISTA
 from unfolded_mm.estimators.baselines.oracle import Oracle
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.mm_paper import PaperMM
 from unfolded_mm.estimators.unfolded.guarded import TOLERANCE, Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.io.weights import ANY_RANGES, WeightFile, shipped_weights
+from unfolded_mm.io.weights import ANY_RANGES, WeightFile, class_name, shipped_weights
 from unfolded_mm.settings import build
 
 
@@ -72,6 +73,8 @@ ESTIMATORS: dict[str, Callable[..., nn.Module]] = {
     "oracle": Oracle,
     "genie": Genie,
 }
+# These have no shipped weights, because their matrices belong to one set of pilots.
+RIVALS: dict[str, type[nn.Module]] = {"lista": LISTA, "lamp": LAMP}
 
 
 def default_name(weights: str | Path | None = None) -> str:
@@ -79,23 +82,31 @@ def default_name(weights: str | Path | None = None) -> str:
     if weights is None:
         return "unfolded_plus"
     file = WeightFile(str(weights))
-    if file.architecture is None:
-        raise InputError(f"weights {weights} is for the estimator {file.network}: name that as the estimator too")
-    return file.architecture.name
+    if file.architecture is not None:
+        return file.architecture.name
+    for name, kind in RIVALS.items():
+        if file.network == class_name(kind):
+            return name
+    raise InputError(f"weights {weights} is for the estimator {file.network}: name that as the estimator too")
 
 
 def build_estimator(name: str, **settings: Any) -> nn.Module:
     """The estimator ``name`` as a module from a ``Capture`` to an ``Estimate``.
 
     Args:
-        name: a key of ``ESTIMATORS``, or ``package.module.Class`` for an estimator of your own.
+        name: a key of ``ESTIMATORS`` or ``RIVALS``, or ``package.module.Class`` for an estimator of your own.
         settings: its keys, such as ``iterations``. ``weights`` is a file from ``train`` or ``save_weights``. The
             unfolded stacks take a ``prior`` of your own, as a module or as ``package.module.Class``.
     """
     if name in ESTIMATORS:
         return build(ESTIMATORS[name], settings, name)
+    if name in RIVALS:
+        if settings.get("weights") is None:
+            raise InputError(f"{name} has no weights for your pilots: train it with model={name}, and give its weights")
+        name = class_name(RIVALS[name])
     if "." not in str(name):
-        raise InputError(f"estimator {name!r} is unknown: choose among {', '.join(ESTIMATORS)}, or give module.Class")
+        known = ", ".join((*ESTIMATORS, *RIVALS))
+        raise InputError(f"estimator {name!r} is unknown: choose among {known}, or give module.Class")
     kind = imported("estimator", name)
     file = _own_weights(kind, settings)
     if "prior" in settings and isinstance(kind, type) and issubclass(kind, UnfoldedMM):

@@ -10,7 +10,7 @@ import unfolded_mm as um
 from benchmarks import mismatch
 from benchmarks.mismatch import ODD_CHANNELS, drawn
 from tests.helpers import distance, scored, small
-from tests.training.test_training import TINY, config
+from tests.training.test_training import TINY, config, train
 from unfolded_mm.adaptation.corrections import Corrections
 from unfolded_mm.evaluation.point import Budget, _corrected
 from unfolded_mm.operations.fading import FADES, log_weights
@@ -18,7 +18,6 @@ from unfolded_mm.operations.mixture import mixture_posterior
 from unfolded_mm.simulation.channels import Links
 from unfolded_mm.simulation.seeds import complex_normal
 from unfolded_mm.system.site import Site
-from unfolded_mm.training.run import train
 
 ROOT = complex_normal(np.random.default_rng(0), 24, 24) / torch.arange(1, 25)[:, None] ** 1.2
 ROOT *= 24**0.5 / ROOT.norm()

@@ -13,7 +13,7 @@ from unfolded_mm.cli.config import CONFIG_MODULE, plain
 from unfolded_mm.cli.main import main
 from unfolded_mm.evaluation import sweep
 from unfolded_mm.evaluation.report import write_report
-from unfolded_mm.training.run import Training
+from unfolded_mm.training.fit import Training
 
 BASE = [*SMALL_OVERRIDES, "frames=4", "estimators=[mm,oracle]"]
 SWEEP = [*BASE, "+sweep.snr_db=[-10,0,10]"]

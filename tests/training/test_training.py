@@ -17,17 +17,18 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import unfolded_mm as um
 from tests.cli.commands import contents, failure
 from tests.helpers import ROOT, run, small
-from unfolded_mm.cli.config import CONFIG_MODULE, plain
+from unfolded_mm.cli.config import CONFIG_MODULE, given_settings, plain
 from unfolded_mm.cli.main import main
+from unfolded_mm.cli.train import replacing
 from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.weights import load_weights, shipped_weights, training_record
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training import board
-from unfolded_mm.training.comparison import compared
-from unfolded_mm.training.data import FrameData, Sampling
-from unfolded_mm.training.module import UnfoldedModule
-from unfolded_mm.training.run import train
+from unfolded_mm.training.comparison import Comparison
+from unfolded_mm.training.configured import configured
+from unfolded_mm.training.data import Frames, Sampling
+from unfolded_mm.training.module import TrainingModule
 
 TINY = [
     "ranges.antennas=[16,24]",
@@ -43,7 +44,12 @@ BRIEF = [*TINY, "model.layers=2", "data.validation_points=1"]
 
 def config(*overrides):
     with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-        return plain(compose("train", list(overrides)))
+        overrides = replacing(list(overrides))
+        return plain(compose("train", overrides)), given_settings("train", overrides)
+
+
+def train(settings, folder):
+    return configured(*settings, folder).run()
 
 
 def weights(folder):
@@ -61,13 +67,13 @@ def test_training_beats_the_initial_values_and_charts_it_beside_mm(model):
     )
     assert report["trained"]["nmse_db"] < report["initial"]["nmse_db"] - 0.1
     assert {path.name for path in Path("run/checkpoints").iterdir()} == {"best.ckpt", "last.ckpt"}
+    assert {path.name for path in Path("run/tensorboard").iterdir()} == {model, "mm", "mm_same_grid", "mm_same_depth"}
     learned, classic = (EventAccumulator(f"run/tensorboard/{name}").Reload() for name in (model, "mm"))
     for metric in ("loss", "nmse_db", "fnr", "fpr"):
         assert [[e.step for e in events.Scalars(f"1_validation/{metric}")] for events in (learned, classic)] == [
             [0, 60, 120]
         ] * 2
-    assert "4_log_epsilon/layer_04" in learned.Tags()["scalars"]
-    assert learned.PluginTagToContent("hparams") and learned.Tags()["images"]
+    assert learned.PluginTagToContent("hparams")
     checkpoint, final = (load_weights(Path("run", name)) for name in ("checkpoints/last.ckpt", "model.safetensors"))
     assert same(checkpoint.network.state_dict(), final.network.state_dict()) and checkpoint.ranges == final.ranges
     assert um.build_estimator(model, weights="run/checkpoints/best.ckpt").network.architecture.name == model
@@ -89,7 +95,7 @@ def steps(folder, tag):
 
 @pytest.fixture
 def blank_figures(monkeypatch):
-    monkeypatch.setattr(board, "_by_layer", lambda values: Figure(figsize=(1, 1)))
+    monkeypatch.setattr(board, "_by_layer", lambda *shown: Figure(figsize=(1, 1)))
 
 
 def test_a_stopped_run_resumes_to_the_weights_and_charts_of_an_unbroken_one(monkeypatch, capsys, blank_figures):
@@ -103,13 +109,13 @@ def test_a_stopped_run_resumes_to_the_weights_and_charts_of_an_unbroken_one(monk
         13: partial(signal.raise_signal, signal.SIGTERM),
         16: partial(signal.raise_signal, signal.SIGINT),
     }
-    real = UnfoldedModule.training_step
+    real = TrainingModule.training_step
 
-    def step(self, batch, batch_idx):
+    def step(self, batch):
         events.pop(self.global_step, lambda: None)()
-        return real(self, batch, batch_idx)
+        return real(self, batch)
 
-    monkeypatch.setattr(UnfoldedModule, "training_step", step)
+    monkeypatch.setattr(TrainingModule, "training_step", step)
     options.append("hydra.run.dir=run")
     with pytest.raises(SystemExit, match="137"):
         main(options)
@@ -141,16 +147,16 @@ def test_a_requeued_job_writes_the_weights_that_its_record_names(monkeypatch, ca
     main([*options, "hydra.run.dir=unbroken"])
     for name, value in {"NTASKS": "1", "JOB_NAME": "job", "JOB_ID": "7", "PROCID": "0", "LOCALID": "0"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    requeued, real = [], UnfoldedModule.training_step
+    requeued, real = [], TrainingModule.training_step
     monkeypatch.setattr(signal_connector, "call", lambda command: requeued.append(command) or 0)
     signals = {1: signal.SIGUSR1, 4: signal.SIGTERM}
 
-    def step(self, batch, batch_idx):
+    def step(self, batch):
         if number := signals.pop(self.global_step, None):
             signal.raise_signal(number)
-        return real(self, batch, batch_idx)
+        return real(self, batch)
 
-    monkeypatch.setattr(UnfoldedModule, "training_step", step)
+    monkeypatch.setattr(TrainingModule, "training_step", step)
     earlier = signal.getsignal(signal.SIGUSR1)
     with pytest.raises(SystemExit, match="143"):
         main([*options, "hydra.run.dir=run"])
@@ -168,7 +174,7 @@ def test_the_closing_table_has_a_paired_interval():
     estimators = {name: um.build_estimator(name) for name in ("unfolded", "mm")}
     ours, theirs = ([um.score(model(c), c).nmse_db for c in captures] for model in estimators.values())
     low, high = ttest_rel(theirs, ours).confidence_interval()
-    first, second = compared(estimators, captures)
+    first, second = Comparison(estimators, captures).rows
     assert first[1:3] == [f"{np.mean(ours):.2f}", ""]
     assert second[2] == f"{(low + high) / 2:+.2f} +- {(high - low) / 2:.2f}"
 
@@ -182,6 +188,16 @@ def test_a_checkpoint_resumes_after_keys_are_added(blank_figures):
     with pytest.raises(um.InputError, match=r"ranges.fixed_gain was 0.1 and is now 0\."):
         train(config(*BRIEF, "ranges.fixed_gain=0"), Path("run"))
     assert "initial" not in train(config(*BRIEF, "trainer.max_steps=2", "++ranges.channel.rician=0"), Path("run"))
+
+
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+def test_a_released_checkpoint_resumes_to_the_weights_of_an_unbroken_run(blank_figures):
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy(Path(__file__).with_name("released.ckpt"), "run/checkpoints/last.ckpt")  # these settings' step 2
+    for folder in ("run", "unbroken"):
+        report = train(config(*BRIEF, "model=unfolded", "model.width=2", "trainer.max_steps=4"), Path(folder))
+        assert ("initial" in report) == (folder == "unbroken")
+    torch.testing.assert_close(weights("run"), weights("unbroken"), rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("blocked", ["checkpoints", "tensorboard", "model.safetensors/x", ".hydra", "train.log/x"])
@@ -200,8 +216,16 @@ def test_two_process_ddp_shares_one_folder(blank_figures):
     assert max((value - weights("alone")[name]).abs().max() for name, value in weights(folder).items()) > 1e-3
 
 
+@pytest.mark.parametrize("sign", ["", "+", "++"])
+def test_a_mapping_of_weights_replaces_the_default_one(sign):
+    words = f"{sign}ranges.bits={{2:1}}", f"{sign}ranges.channel={{rician:1}}", "ranges.pilots.qpsk=0"
+    ranges, rng = Ranges(**config(*words)[0]["ranges"]), np.random.default_rng(0)
+    assert {(point.bits, point.channel) for point in (ranges.draw(rng) for _ in range(20))} == {(2, "rician")}
+    assert ranges.pilots == Ranges().pilots | {"qpsk": 0}
+
+
 def test_ranks_steps_and_splits_draw_different_frames():
-    data = FrameData(Ranges(antennas=(16, 16), devices=(50, 50)), Sampling(), 0)
+    data = Frames(Ranges(antennas=(16, 16), devices=(50, 50)), Sampling(), 0)
     keys = [("train", 0, 0), ("train", 1, 0), ("train", 0, 1), ("validation", 0, 0), ("test", 0, 0)]
     assert len({float(data.batch(*key).input_power[0]) for key in keys}) == 5
 
@@ -254,6 +278,13 @@ def test_keep_blends_the_result_with_its_start_and_leaves_the_checkpoint(blank_f
         ("channel=rayleigh ranges.channel.clusters=9", "ranges.channel has no effect"),
         ("ranges.quantiser.uniform=0 ranges.clip=[1,2]", "ranges.clip has no effect"),
         ("channel_file.array_rows=2", "without a file"),
+        ("scenario.bits=3", "ranges has no effect, because scenario replaces it"),
+        ("captures=c.npz", "ranges has no effect, because captures replaces it"),
+        ("model=lista prior=mine.Prior", "prior has no effect"),
+        ("model=lista", "matrices belong to"),
+        ("network=nowhere.Net", "network nowhere.Net cannot be imported"),
+        ("network=tests.training.own.Net", "has no setting 'layers'"),
+        ("loss=tests.training.own.loss_per_frame", "return one real number"),
     ],
 )
 def test_bad_settings(override, cause):
@@ -270,7 +301,7 @@ def test_ranks_that_slurm_did_not_start_are_refused(monkeypatch):
 
 @pytest.mark.parametrize(("name", "preset"), [("unfolded", "wide_unfolded"), ("unfolded_plus", "wide")])
 def test_presets_describe_the_shipped_models(name, preset):
-    first, second = (config(f"preset={each}") for each in (name, preset))
+    first, second = (config(f"preset={each}")[0] for each in (name, preset))
     network, ranges = load_weights(shipped_weights(name))
     switches = {key: bool(second["model"][key]) for key in WEIGHTLESS}
     assert second["model"] | switches == asdict(network.architecture) | {"tied": [], "frozen": []}

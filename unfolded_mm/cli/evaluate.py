@@ -15,11 +15,12 @@ from omegaconf import DictConfig
 from unfolded_mm.cli.config import given_settings, plain, run_folder, run_under_hydra
 from unfolded_mm.cli.errors import clean_exit
 from unfolded_mm.cli.folder import PLANS, forget_plans, record_config
-from unfolded_mm.cli.text import board_hint, table
+from unfolded_mm.cli.text import board_hint
 from unfolded_mm.errors import InputError, check_choice, check_integer
 from unfolded_mm.io.atomic import write_whole
 from unfolded_mm.io.lock import locked, sharing
 from unfolded_mm.settings import build
+from unfolded_mm.tables import table
 
 if TYPE_CHECKING:
     from unfolded_mm.evaluation.records import PointRecord

@@ -9,12 +9,12 @@ from typing import Any
 
 from hydra import compose
 
-from unfolded_mm.cli.config import check_keys, plain, run_folder
+from unfolded_mm.cli.config import check_keys, run_folder
+from unfolded_mm.cli.train import replacing, training_of
 from unfolded_mm.errors import InputError
 from unfolded_mm.evaluation.labels import safe_name
 from unfolded_mm.evaluation.recipes import OWN_PARTS, Recipe, model_recipe
 from unfolded_mm.io.lock import FolderInUse, locked
-from unfolded_mm.training.run import Training
 
 
 def train_models(trained: Mapping[str, Any], folder: Path, multirun: bool, lock: bool = True) -> dict[str, Recipe]:
@@ -22,16 +22,16 @@ def train_models(trained: Mapping[str, Any], folder: Path, multirun: bool, lock:
     work = {}
     for label, entry in trained.items():
         overrides = list(_flattened(entry))
-        check_keys(composed := compose("train", overrides), "train")
-        work[label] = plain(composed), _place(label, overrides, folder, multirun)
-        Training(*work[label])  # a mistake in the last should not wait for the others to be trained
+        check_keys(composed := compose("train", replacing(overrides)), "train")
+        work[label] = composed, overrides, _place(label, overrides, folder, multirun)
+        training_of(*work[label])  # a mistake in the last should not wait for the others to be trained
     recipes: dict[str, Recipe] = {}
     # Shards first take the models that no other is training, and then wait for the rest.
     for wait in (False, True):
-        for label, (config, place) in work.items():
+        for label, (config, overrides, place) in work.items():
             if label not in recipes:
                 with suppress(FolderInUse), locked(place, wait=wait) if lock else nullcontext():
-                    if not (training := Training(config, place)).finished:
+                    if not (training := training_of(config, overrides, place)).finished:
                         print(f"Training {label}", file=sys.stderr)
                         training.run()
                     recipes[label] = model_recipe(training.weights, *map(config.get, OWN_PARTS))

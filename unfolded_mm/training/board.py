@@ -1,17 +1,20 @@
 """TensorBoard output of a training run."""
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+import torch
+from lightning.pytorch import Callback, Trainer
 from matplotlib.figure import Figure
+from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
+from unfolded_mm.training.data import snr_db
 from unfolded_mm.training.events import Events
-from unfolded_mm.training.module import UnfoldedModule
+from unfolded_mm.training.module import TrainingModule
 from unfolded_mm.training.stop import Stop
 
 _LOSS_EVERY = 10
@@ -19,83 +22,73 @@ _COLUMNS = 4
 
 
 class TrainingBoard(Callback):
-    """Writes a TensorBoard run for the network, ``mm`` and any site. They share their tags, and so their charts.
+    """Writes a TensorBoard run for the network and for each reference. They share their tags, and so their charts.
 
     Args:
         resumed_step: earlier events after this step are dropped, because those steps are about to be taken again.
         stop: takes a failure to write.
     """
 
-    def __init__(
-        self, folder: Path, settings: dict[str, Any], resumed_step: int = -1, stop: Stop | None = None
-    ) -> None:
-        self._folder, self._settings, self._resumed_step = folder, settings, resumed_step
-        self._deferring = stop.deferring if stop else nullcontext
+    def __init__(self, folder: Path, module: TrainingModule, resumed_step: int, stop: Stop) -> None:
+        self._folder, self._module, self._resumed_step, self._stop = folder, module, resumed_step, stop
         self._writers: dict[str, Events] = {}
         self._losses: list[float] = []
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        assert isinstance(pl_module, UnfoldedModule)
-        if self._writers or not trainer.is_global_zero:
-            return
-        name = pl_module.network.architecture.name
-        self._writers = {
-            run: Events(self._folder / run) for run in (name, "mm", *["site"] * (pl_module.site is not None))
-        }
-        plain = {key: value if isinstance(value, int | float) else str(value) for key, value in self._settings.items()}
-        for summary in hparams(plain, {f"1_validation/{metric}": 0 for metric in ("nmse_db", "fnr", "fpr")}):
-            self._writers[name].add(summary, 0)
-        with self._deferring():
-            for writer in self._writers.values():
-                writer.take_over(self._resumed_step)
-
-    def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        assert isinstance(pl_module, UnfoldedModule)
-        if not trainer.is_global_zero:
-            return
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *unused: Any, **named: Any) -> None:
         self._losses.append(float(outputs["loss"]))
-        if trainer.global_step % _LOSS_EVERY == 0:
-            writer = self._writers[pl_module.network.architecture.name]
-            writer.add_scalar("2_training/loss", sum(self._losses) / len(self._losses), trainer.global_step)
-            writer.add_scalar(
-                "2_training/learning_rate", pl_module.optimiser.rate(trainer.global_step), trainer.global_step
-            )
+        if trainer.is_global_zero and (step := trainer.global_step) % _LOSS_EVERY == 0:
+            with self._writer(self._module.name) as writer:
+                writer.add_scalar("2_training/loss", sum(self._losses) / len(self._losses), step)
+                writer.add_scalar("2_training/learning_rate", self._module.optimiser.rate(step), step)
             self._losses.clear()
-            self._flush()
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, UnfoldedModule)
+    @torch.no_grad()
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if not trainer.is_global_zero:
             return
-        step, network = trainer.global_step, pl_module.network
-        for name, metrics in pl_module.validation.items():
-            for metric, value in metrics.items():
-                self._writers[name].add_scalar(f"1_validation/{metric}", value, step)
-            # TensorBoard orders its cards by name, and this is the one to open on.
-            self._writers[name].add_scalar("0_nmse_db/validation", metrics["nmse_db"], step)
-        writer = self._writers[network.architecture.name]
-        values = {name: base.expand(network.schedule.rows).tolist() for name, base in network.schedule.base.items()}
-        writer.add_figure("3_learned_values/by_layer", _by_layer(values), step)
-        for name, per_layer in values.items():
-            for layer, value in enumerate(per_layer, start=1):
-                writer.add_scalar(f"4_{name}/layer_{layer:02}", value, step)
-        self._flush()
+        step, module = trainer.global_step, self._module
+        for name, metrics in module.validation.items():
+            with self._writer(name) as writer:
+                for metric, value in metrics.items():
+                    writer.add_scalar(f"1_validation/{metric}", value, step)
+                    if metric in ("nmse_db", "hidden_nll"):  # TensorBoard orders its cards by name, and opens on this
+                        writer.add_scalar(f"0_{metric}/validation", value, step)
+        with self._writer(module.name) as writer:
+            shown = module.settings | {f"optimiser.{key}": value for key, value in vars(module.optimiser).items()}
+            plain = {key: value if isinstance(value, int | float) else str(value) for key, value in shown.items()}
+            for summary in hparams(plain, {f"1_validation/{metric}": 0 for metric in module.validation[module.name]}):
+                writer.add(summary, 0)
+            if callable(layer_values := getattr(module.network, "layer_values", None)):
+                batches = sorted(module.frames.validation, key=snr_db)
+                point = batches[len(batches) // 2][0].without_truth().to(module.device)
+                values = layer_values(point)
+                title = (
+                    f"A device of mean gain in {point}, SNR {snr_db(point):.1f} dB, activity {point.activity_ratio:.2g}"
+                )
+                writer.add_figure("3_learned_values/by_layer", _by_layer(values, title), step)
+                for name, per_layer in values.items():
+                    for layer, value in enumerate(per_layer.tolist(), start=1):
+                        writer.add_scalar(f"4_{name}/layer_{layer:02}", value, step)
 
-    def _flush(self) -> None:
-        with self._deferring():
-            for writer in self._writers.values():
-                writer.flush()
+    @contextmanager
+    def _writer(self, name: str) -> Iterator[Events]:
+        with self._stop.deferring():
+            if name not in self._writers:
+                self._writers[name] = Events(self._folder / name)
+                self._writers[name].take_over(self._resumed_step)
+        yield self._writers[name]
+        with self._stop.deferring():
+            self._writers[name].flush()
 
 
-def _by_layer(values: Mapping[str, Sequence[float]]) -> Figure:
-    """Each learned parameter against the layer."""
+def _by_layer(values: Mapping[str, Tensor], title: str) -> Figure:
+    """What each layer uses, against the layer."""
     rows = math.ceil(len(values) / _COLUMNS)
     figure = Figure(figsize=(3.3 * _COLUMNS, 2.7 * rows), layout="constrained")
+    figure.suptitle(title)
     for position, (name, per_layer) in enumerate(values.items(), start=1):
         axes = figure.add_subplot(rows, _COLUMNS, position, title=name, xlabel="layer")
-        axes.plot(range(1, len(per_layer) + 1), per_layer, marker="o", markersize=3)
+        axes.plot(range(1, len(per_layer) + 1), per_layer.tolist(), marker="o", markersize=3)
         axes.locator_params("x", integer=True)
         axes.grid(alpha=0.3)
     return figure

@@ -1,6 +1,8 @@
 """Checkpoint files, and whether a run can resume from one."""
 
+import hashlib
 import io
+import json
 import pickle
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,8 +18,11 @@ from unfolded_mm.io.channels import ChannelFile
 from unfolded_mm.io.defaults import as_saved, defaults_of
 from unfolded_mm.settings import flatten
 from unfolded_mm.simulation.ranges import Ranges
+from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.training.data import Sampling
 from unfolded_mm.training.stop import Stop
+
+_GROUPS = {"model": Architecture, "ranges": Ranges, "scenario": Scenario, "data": Sampling, "channel_file": ChannelFile}
 
 
 class WholeCheckpoints(TorchCheckpointIO):
@@ -33,6 +38,17 @@ class WholeCheckpoints(TorchCheckpointIO):
         with io.BytesIO() as contents, self._stop.deferring():
             torch.save(checkpoint, contents)
             write_whole(path, contents.getvalue())
+
+
+def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """``settings`` as plain values under dotted keys. An array stands as its digest, and a function as its name."""
+
+    def label(value: Any) -> str:
+        if hasattr(value, "shape"):
+            return hashlib.sha256(torch.as_tensor(value).numpy(force=True).tobytes()).hexdigest()[:8]
+        return getattr(value, "__name__", type(value).__name__)
+
+    return dict(json.loads(json.dumps(flatten(settings), default=label)))
 
 
 def resumable_step(checkpoint: Path, settings: Mapping[str, Any]) -> int:
@@ -57,7 +73,7 @@ def resumable_step(checkpoint: Path, settings: Mapping[str, Any]) -> int:
 def _completed(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Flat ``settings``, with the default of each field that they lack because it was added later."""
     completed = dict(as_saved(settings))
-    for group, kind in {"model": Architecture, "ranges": Ranges, "data": Sampling, "channel_file": ChannelFile}.items():
+    for group, kind in _GROUPS.items():
         for name, default in defaults_of(kind).items():
             if not any(f"{key}.".startswith(f"{group}.{name}.") for key in settings):
                 completed |= flatten({name: default}, f"{group}.")

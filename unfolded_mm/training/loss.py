@@ -1,12 +1,16 @@
-"""The training loss: log NMSE, plus cross-entropy on activity."""
+"""The training loss: log NMSE, or with no true channels the likelihood of hidden symbols, plus cross-entropy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.api import visible_to
+from unfolded_mm.errors import InputError
+from unfolded_mm.estimators.base import Estimate, standard
+from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, split
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
@@ -21,13 +25,39 @@ _EARLY_LAYERS, _BELOW_ZERO, _ABOVE_WEIGHT = 5, 0.02, 0.3
 # Dropping an active device cannot be undone, while keeping a silent one only costs time.
 _DROP_WEIGHT, _KEEP_WEIGHT = 3.0, 0.03
 
+Loss = Callable[[Estimate, Capture], Tensor]
+
+
+def posed(
+    model: nn.Module, capture: Capture, loss: Loss | None, rng: np.random.Generator | int
+) -> tuple[Capture, Capture]:
+    """What ``model`` is given, and what its estimate is judged by: the whole capture, or symbols that it never saw."""
+    given = target = standard(model, capture).capture.updated(excerpt=True)
+    if loss is None and capture.H is None:
+        given, target = split(given, hidden_symbols(given, rng))
+    return visible_to(model, given), target
+
+
+def loss_of(estimate: Estimate, target: Capture, loss: Loss | None) -> Tensor:
+    """A user's ``loss``, checked, or else ``result_loss``."""
+    value = (loss or result_loss)(estimate, target)
+    if not (isinstance(value, Tensor) and value.numel() == 1 and value.is_floating_point()):
+        found = f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+        raise InputError(f"loss returned {found}: return one real number as a tensor, such as a mean over the frames")
+    return value.squeeze()
+
 
 def result_loss(estimate: Estimate, capture: Capture) -> Tensor:
-    """The loss of a final result, which any estimator has. Logarithms make easy and hard points count alike."""
-    assert capture.s is not None
+    """The loss of a final result, which any estimator has. Logarithms make easy and hard points count alike.
+
+    Without H, ``capture`` holds the hidden symbols.
+    """
+    error = -log_likelihood(estimate, capture).mean() if capture.H is None else _log_nmse(estimate, capture)
+    if capture.s is None:
+        return error
     llr = _compressed(estimate.llr)
     entropy = torch.where(capture.s, _MISS_WEIGHT * functional.softplus(-llr), functional.softplus(llr))
-    return _log_nmse(estimate, capture) + _DETECTION_WEIGHT * (entropy.sum() / _active(capture) + _SOLVED).log()
+    return error + _DETECTION_WEIGHT * (entropy.sum() / _active(capture) + _SOLVED).log()
 
 
 def stack_loss(iterates: Sequence[Iterate], capture: Capture, prune: bool, early: float = 0.0) -> Tensor:

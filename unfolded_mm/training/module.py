@@ -1,23 +1,26 @@
-"""The LightningModule that trains an unfolded stack."""
+"""The LightningModule that trains any estimator."""
 
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from itertools import count
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_mm.errors import check_flag, check_integer, check_number
-from unfolded_mm.estimators.base import Estimator, pilots_of
-from unfolded_mm.estimators.mm import MM
-from unfolded_mm.estimators.score import Score, score
-from unfolded_mm.estimators.standard import Standard
+from unfolded_mm.estimators.base import pilots_of, title
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
+from unfolded_mm.io.weights import description
 from unfolded_mm.simulation.ranges import SPANS
-from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.site import Site
-from unfolded_mm.training.loss import result_loss, stack_loss
+from unfolded_mm.simulation.seeds import generator
+from unfolded_mm.training.comparison import Tally, references
+from unfolded_mm.training.data import Frames
+from unfolded_mm.training.loss import Loss, loss_of, posed, stack_loss
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +33,7 @@ class Optimiser:
         only_if_better: a fine-tuning that ends worse on the validation frames than it began keeps its starting weights.
     """
 
-    learning_rate: float = 3e-3
+    learning_rate: float = 4e-3
     warmup_steps: int = 50
     decay_steps: int = 1000
     clip_norm: float = 3.0
@@ -52,86 +55,90 @@ class Optimiser:
         return self.learning_rate * warmup * (1 + math.cos(math.pi * min(step / max(self.decay_steps, 1), 1))) / 2
 
 
-class Tally:
-    """Validation results over operating points. NMSE is averaged in dB, or the hardest point would decide it."""
-
-    def __init__(self) -> None:
-        self._losses: list[float] = []
-        self._scores: list[Score] = []
-
-    def add(self, estimator: Estimator, capture: Capture) -> None:
-        estimate = estimator(capture)
-        self._losses.append(float(result_loss(estimate, capture).nan_to_num(1e3)))
-        self._scores.append(score(estimate, capture))
-
-    def metrics(self) -> dict[str, float]:
-        total = sum(self._scores, Score())
-        nmse_db = [value for point in self._scores if (value := point.nmse_db) is not None]
-        return {
-            "loss": sum(self._losses) / max(len(self._losses), 1),
-            "nmse_db": sum(nmse_db) / max(len(nmse_db), 1),
-            "fnr": total.fnr or 0.0,
-            "fpr": total.fpr or 0.0,
-        }
+@contextmanager
+def seeded(*key: object) -> Iterator[np.random.Generator]:
+    """For a user's layers, which draw their first weights and their dropout from torch's own generator."""
+    rng = generator(*key)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(rng.integers(2**32)))
+        yield rng
 
 
-class UnfoldedModule(LightningModule):
+class TrainingModule(LightningModule):
     """Trains ``network``, and validates it beside classic ``mm`` on the same frames.
 
     Args:
         settings: what a resumed run must share with this one, as plain containers. It goes into checkpoints.
-        site: is validated too, as the network's prior.
 
     Attributes:
+        start: the network's state before the first step.
+        site: of the training channels, for a stack that takes one. It is validated too, as the network's prior.
         validation: the latest validation metrics, by estimator name.
     """
 
+    loss: Loss | None
+
     def __init__(
-        self, network: UnfoldedMM, optimiser: Optimiser, settings: dict[str, Any], site: Site | None = None
+        self, network: nn.Module, frames: Frames, loss: Loss | None, optimiser: Optimiser, settings: dict[str, Any]
     ) -> None:
         super().__init__()
-        self.network, self.optimiser, self.settings = network, optimiser, settings
+        self.network, self.frames, self.optimiser, self.settings = network, frames, optimiser, settings
+        self.loss = loss
+        self.name = network.architecture.name if type(network) is UnfoldedMM else title(network)
+        self.site = frames.site() if isinstance(network, UnfoldedMM) and network.takes_site else None
         self.validation: dict[str, dict[str, float]] = {}
-        self._learned, self._classic = Tally(), Tally()
-        self.site, self._on_site = site, Tally()
+        # One batch shows a fault of the network or the loss before anything is written, and sizes any lazy layers.
+        with seeded(frames.seed, "start"):
+            Tally(network.eval().cpu(), frames.validation[:1], loss)
+        self.start = {name: value.clone() for name, value in network.state_dict().items()}
 
-    def training_step(self, batch: Capture, batch_idx: int) -> Tensor:
-        # The denoiser is what is trained, and it works on a lattice.
-        batch = Standard.of(batch).capture if batch.on_lattice else batch.updated(geometry=None, panel_gains=None)
-        iterates = list(self.network.iterates(self.network.problem(batch, pilots_of(batch))))
-        return stack_loss(iterates, batch, self.network.architecture.prune, self.optimiser.early)
+    def train_dataloader(self) -> Iterable[int]:
+        return count()  # each step draws its own batch
+
+    def val_dataloader(self) -> Iterable[int]:
+        return range(1)
+
+    def training_step(self, batch: int) -> Tensor:
+        network, key = self.network, ("train", self.global_rank, self.global_step)
+        with seeded(self.frames.seed, "hidden", *key) as rng:
+            given, target = posed(network, self.frames.batch(*key).to(self.device), self.loss, rng)
+            if type(network) is UnfoldedMM and self.loss is None and target.H is not None:
+                iterates = list(network.iterates(network.problem(given, pilots_of(given))))
+                loss = stack_loss(iterates, target, network.architecture.prune, self.optimiser.early)
+            else:
+                loss = loss_of(network(given), target, self.loss)
+        # If no trainable parameter has acted, this rank still owes the others a gradient.
+        return loss if loss.requires_grad else loss + 0 * sum(each.real.sum() for each in self._trainable())
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        parameters = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
-        return torch.optim.Adam(parameters, self.optimiser.learning_rate, betas=(0.9, 0.99), foreach=True)
+        return torch.optim.Adam(self._trainable(), self.optimiser.learning_rate, betas=(0.9, 0.99), foreach=True)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # The rate is a function of the step, so there is no scheduler state to restore.
         optimizer.param_groups[0]["lr"] = self.optimiser.rate(self.global_step)
-        if not torch.nn.utils.clip_grad_norm_(self.network.parameters(), self.optimiser.clip_norm).isfinite():
-            optimizer.zero_grad()  # the batch diverged: skip it
+        if not 0 < torch.nn.utils.clip_grad_norm_(self._trainable(), self.optimiser.clip_norm) < math.inf:
+            optimizer.zero_grad()  # the batch says nothing, or has diverged: skip it
 
-    def on_validation_epoch_start(self) -> None:
-        self._learned = Tally()
-
-    def validation_step(self, batch: Capture, batch_idx: int) -> None:
-        self._learned.add(self.network, batch)
-        if "mm" not in self.validation:
-            self._classic.add(MM(), batch.updated(geometry=batch.geometry if batch.on_lattice else None))
+    def validation_step(self, batch: int) -> None:
+        batches = self.frames.validation
+        if not self.validation:
+            others = {name: Tally(each, batches, None, self.device) for name, each in references(self.network).items()}
             if self.site is not None:
-                self._on_site.add(self.network, batch.updated(site=self.site))
-
-    def on_validation_epoch_end(self) -> None:
-        metrics = self._learned.metrics()
-        self.validation = {self.network.architecture.name: metrics, "mm": self._classic.metrics()}
-        self.validation |= {} if self.site is None else {"site": self._on_site.metrics()}
+                others["site"] = Tally(self.network, [b.updated(site=self.site) for b in batches], None, self.device)
+            self.validation = {name: tally.metrics(self.loss is None) for name, tally in others.items()}
+        self.validation[self.name] = metrics = Tally(self.network, batches, self.loss, self.device).metrics()
+        shown = {f"val_{key}": metrics[key] for key in ("loss", "nmse_db") if key in metrics}
         # Every rank validates the same frames, so there is nothing to average.
-        self.log("val_loss", metrics["loss"], logger=False, sync_dist=True, reduce_fx="max")
-        self.log("val_nmse_db", metrics["nmse_db"], prog_bar=True, logger=False, sync_dist=True, reduce_fx="max")
+        self.log_dict(shown, prog_bar=True, logger=False, batch_size=1, sync_dist=True, reduce_fx="max")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["unfolded_mm"], checkpoint["training"] = self.settings, asdict(self.optimiser)
         # init_from may have decided a switch, and a channel file the span of antennas.
-        checkpoint["architecture"] = asdict(self.network.architecture)
-        ranges = self.trainer.datamodule.ranges  # type: ignore[attr-defined]
-        checkpoint["spans"] = {name: list(getattr(ranges, name)) for name in SPANS}
+        spans = {name: list(self.frames.ranges[name]) for name in SPANS}
+        checkpoint |= description(self.network) | {"spans": spans, "start": self.start}
+        checkpoint["unfolded_mm"], checkpoint["training"] = self.settings, asdict(self.optimiser)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.start = checkpoint.get("start", self.start)
+
+    def _trainable(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.network.parameters() if parameter.requires_grad]
