@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.cli.commands import rows
 from tests.evaluation.test_sweep import config
 from tests.helpers import ROOT
-from unfolded_mm.evaluation import identity, plan, records, sweep
+from unfolded_mm.evaluation import arrangement, identity, plan, records, sweep
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.board import write_board
 from unfolded_mm.evaluation.figures import metric_figure
@@ -35,7 +35,7 @@ class LaterBudget(Budget):
 
 @pytest.fixture
 def later_release(monkeypatch):
-    for module in (identity, plan, records, scenarios):
+    for module in (arrangement, identity, plan, records, scenarios):
         monkeypatch.setattr(module, "Scenario", LaterScenario)
     for module in (identity, sweep):
         monkeypatch.setattr(module, "Budget", LaterBudget)

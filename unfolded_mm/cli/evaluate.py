@@ -60,42 +60,35 @@ def _task(composed: DictConfig) -> None:
     check_integer("shard", config["shard"], 0, config["shards"] - 1)
     # As with "python evaluate.py", an estimator's module may lie in the working folder.
     sys.path.append(hydra.runtime.cwd)
+    multirun = hydra.mode == RunMode.MULTIRUN
+    folder = Path(hydra.runtime.cwd, hydra.sweep.dir) if multirun else run_folder()
     if config["trained"] and os.environ.get("LOCAL_RANK", "0") != "0":  # started by Lightning, to help train
         from unfolded_mm.cli.trained import train_models
 
-        multirun = hydra.mode == RunMode.MULTIRUN
-        train_models(config["trained"], Path(hydra.sweep.dir) if multirun else run_folder(), multirun, lock=False)
-    elif hydra.mode == RunMode.MULTIRUN:
-        with sharing(folder := Path(hydra.runtime.cwd, hydra.sweep.dir), f"job-{hydra.job.num}"):
-            _sweep(composed, folder, hydra.job.num)
-    elif config["shards"] > 1:
-        with sharing(folder := run_folder(), f"shard-{config['shard']}"):
-            _sweep(composed, folder)
-        print(f"Shard {config['shard']} is done. When all are, run again with merge={folder}")
-    else:
-        with locked(folder := run_folder()):
-            _report(_sweep(composed, folder), folder, look)
-
-
-def _sweep(composed: DictConfig, folder: Path, job: int | None = None) -> list["PointRecord"]:
+        train_models(config["trained"], folder, multirun, lock=False)
+        return
     from unfolded_mm.evaluation.identity import identity
     from unfolded_mm.evaluation.sweep import Sweep
 
-    config, hydra = plain(composed), HydraConfig.get()
-    sweep = Sweep(config, given_settings(str(hydra.job.config_name), list(hydra.overrides.task)), job or 0)
-    if config["trained"]:
-        from unfolded_mm.cli.trained import train_models
+    # A job of a multirun, or a shard, does a part of the work and leaves the report to a merge.
+    part = f"job-{hydra.job.num}" if multirun else f"shard-{config['shard']}" if config["shards"] > 1 else None
+    with sharing(folder, part) if part else locked(folder):
+        given = given_settings(str(hydra.job.config_name), list(hydra.overrides.task))
+        sweep = Sweep(config, given, hydra.job.num if multirun else 0)
+        if config["trained"]:
+            from unfolded_mm.cli.trained import train_models
 
-        record_config(composed, replace=False)  # a model may yet refuse to resume
-        for label, recipe in train_models(config["trained"], folder, job is not None).items():
-            sweep.add(label, recipe)
-    record_config(composed)
-    if job is None and config["shards"] == 1:
-        forget_plans(folder)
-    else:
-        part = f"shard-{config['shard']}" if job is None else f"job-{job}"
+            record_config(composed, replace=False)  # a model may yet refuse to resume
+            sweep.add(train_models(config["trained"], folder, multirun))
+        record_config(composed)
+        if not part:
+            forget_plans(folder)
+            _report(sweep.run(folder), folder, look)
+            return
         write_whole(folder / PLANS / f"{part}.txt", "\n".join(map(identity, sweep.records())).encode())
-    return sweep.run(folder)
+        sweep.run(folder)
+    if not multirun:
+        print(f"Shard {config['shard']} is done. When all are, run again with merge={folder}")
 
 
 def _planned(folder: Path) -> set[str]:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from unfolded_mm.evaluation.identity import conditions_of, scenario_of
+from unfolded_mm.evaluation.identity import conditions_of
 from unfolded_mm.evaluation.labels import AXIS_TITLES, describe
 from unfolded_mm.evaluation.records import PointRecord
 from unfolded_mm.evaluation.style import Look
+from unfolded_mm.io.defaults import completed
+from unfolded_mm.simulation.scenario import Scenario
 
 __all__ = ["AXIS_TITLES", "Arrangement", "describe"]
 
@@ -26,7 +28,7 @@ class Arrangement:
         labels = {record.label for record in records}
         if None not in labels and len(labels) == len(records):
             return cls(records, [])
-        scenarios = [scenario_of(record) for record in records]
+        scenarios = [completed(record.definition["scenario"], Scenario) for record in records]
         keys = [*records[0].axes, *_varying(scenarios)]
         # Merged runs may repeat a scenario with another seed, or with other settings of an estimator.
         if len({repr([scenario.get(key) for key in keys]) for scenario in scenarios}) < len(records):
@@ -48,12 +50,8 @@ class Arrangement:
         """Whether the x axis is a number."""
         return bool(self.keys) and all(type(self.x(record)) in (int, float) for record in self.records)
 
-    def value(self, record: PointRecord, key: str) -> Any:
-        scenario = record.scenario
-        return scenario[key] if key in scenario else conditions_of(record).get(key)
-
     def x(self, record: PointRecord) -> Any:
-        return self.value(record, self.keys[0]) if self.keys else self.name(record)
+        return conditions_of(record).get(self.keys[0]) if self.keys else self.name(record)
 
     def name(self, record: PointRecord) -> str:
         if not self.keys and record.label is not None:
@@ -67,7 +65,7 @@ class Arrangement:
         return panels
 
     def _describe(self, record: PointRecord, keys: Sequence[str]) -> str:
-        return ", ".join(describe(key, self.value(record, key)) for key in keys)
+        return ", ".join(describe(key, conditions_of(record).get(key)) for key in keys)
 
 
 def _varying(settings: Sequence[Mapping[str, Any]]) -> list[str]:

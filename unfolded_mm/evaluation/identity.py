@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from unfolded_mm.evaluation.point import Budget
-from unfolded_mm.evaluation.records import PointRecord
+from unfolded_mm.evaluation.records import SHIPPED, PointRecord
 from unfolded_mm.io.channels import ChannelFile
 from unfolded_mm.io.defaults import changed, completed, defaults_of
 from unfolded_mm.settings import flatten
@@ -20,20 +20,15 @@ def identity(record: PointRecord) -> str:
     return hashlib.sha256(json.dumps([definition, record.label], sort_keys=True).encode()).hexdigest()
 
 
-def scenario_of(record: PointRecord) -> dict[str, Any]:
-    """Every scenario key, as it was set."""
-    return completed(record.definition["scenario"], Scenario)
-
-
 def budget_of(record: PointRecord) -> dict[str, Any]:
     return {key: record.definition.get(key, default) for key, default in defaults_of(Budget).items()}
 
 
 def conditions_of(record: PointRecord) -> dict[str, Any]:
-    """What else decides the numbers, under dotted keys. A file goes by the start of its digest."""
+    """All that decides the numbers, under dotted keys. A file goes by the start of its digest."""
     definition = record.definition
     groups = {
-        label: {key: value for key, value in recipe.items() if (key, value) != ("estimator", label)}
+        label: {key: value for key, value in recipe.items() if (key, value) != ("estimator", label) and key != SHIPPED}
         for label, recipe in record.recipes.items()
     }
     groups["channel_file"] = completed(definition["channel_file"] or {}, ChannelFile)
@@ -41,4 +36,4 @@ def conditions_of(record: PointRecord) -> dict[str, Any]:
     files = {key: value[:8] for key, value in flat.items() if key.endswith((".weights", ".path")) and value}
     if definition["pilots"] == definition["scenario"].get("pilots"):
         files["pilots.path"] = None
-    return budget_of(record) | flat | files
+    return budget_of(record) | flat | files | record.scenario

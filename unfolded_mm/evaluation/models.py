@@ -26,7 +26,7 @@ class Model:
         self.estimator = build_estimator(name, **settings).eval()
         self.weights, self.fingerprint = str(recipe.get("weights") or ""), fingerprint(recipe)
         if not self.weights and "prior" not in recipe and (path := shipped_weights(name)).is_file():
-            self.weights, self.fingerprint["weights"] = SHIPPED, content(str(path))
+            self.weights, self.fingerprint[SHIPPED] = SHIPPED, content(str(path))
         homes = {kind.__module__ for part in self.estimator.modules() for kind in type(part).__mro__}
         for home in {*homes, name.rpartition(".")[0]}:
             source = getattr(sys.modules.get(home), "__file__", None)

@@ -5,15 +5,13 @@ over a preset, and a preset over one that it builds on.
 """
 
 import math
-import warnings
 from collections.abc import Mapping
 from itertools import product
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from unfolded_mm.errors import EstimationWarning, InputError
+from unfolded_mm.errors import InputError
+from unfolded_mm.estimators.base import warn_of
 from unfolded_mm.evaluation.labels import describe, restate, states
-from unfolded_mm.evaluation.point import Budget
 from unfolded_mm.evaluation.stored import stored_frames
 from unfolded_mm.io.defaults import completed, defaults_of
 from unfolded_mm.io.overrides import Given
@@ -25,10 +23,13 @@ _MAX_POINTS = 100_000
 
 
 class Point(NamedTuple):
-    """``settings`` are the keys of ``scenario`` as plain values, and ``changes`` those that the point itself sets.
+    """One operating point.
 
-    ``source`` is its ``Scenario``, or the ``Capture`` of its stored frames.
-    ``tuning`` holds the swept settings of estimators, as ``label.key``.
+    Attributes:
+        changes: the keys of ``scenario`` that the point itself sets.
+        settings: all of them, as plain values.
+        source: its ``Scenario``, or the ``Capture`` of its stored frames.
+        tuning: the swept settings of estimators, as ``label.key``.
     """
 
     label: str | None
@@ -47,8 +48,7 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
     asked, source = asked_keys(base, given), ScenarioSource(config["channel_file"])
 
     def point(changes: dict[str, Any]) -> Point:
-        tuning = {key: value for key, value in changes.items() if "." in key}
-        changes = {key: value for key, value in changes.items() if key not in tuning}
+        tuning = {key: changes.pop(key) for key in list(changes) if "." in key}
         scenario = source.scenario(base | changes, {*asked, *changes})
         # A file may have set any of the sizes.
         ran = {key: value for key in defaults_of(Scenario) if isinstance(value := getattr(scenario, key), int | None)}
@@ -57,9 +57,11 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
 
     sweep = _settled(sweep, {key: base[key] for key in asked}, given)
     swept = [dict(zip(sweep, values, strict=True)) for values in product(*sweep.values())]
+    simulated = [key for key in sweep if "." not in key]
     if config.get("captures") is not None:
-        idle = [f"scenario.{key}" for key in asked] + [f"sweep.{key}" for key in sweep if "." not in key]
-        return list(sweep), _stored_points(config, given, swept, idle)
+        of_simulation = {"scenario": asked, "sweep": simulated, "points": named, "min_errors": config["min_errors"]}
+        label, settings, capture = stored_frames(config, given, of_simulation)
+        return list(sweep), [Point(label, {}, settings, capture, tuning) for tuning in swept]
     points = [] if named else list(map(point, swept))
     for label in named:
         written = mapping(named, label, "points.")
@@ -72,7 +74,7 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
         if not any((new.label, new.settings) == (other.label, other.settings) for other in points):
             points.append(new)
 
-    for key in (key for key in sweep if "." not in key):
+    for key in simulated:
         check_effect(key, [point.source for point in points], "sweep")
     for key in asked:
         if users := [point.source for point in points if point.changes.get(key, base[key]) == base[key]]:
@@ -80,21 +82,6 @@ def plan_points(config: Mapping[str, Any], given: Given) -> tuple[list[str], lis
         elif any(given.rank(f"points.{label}.{key}") <= given.rank(f"scenario.{key}") for label in named):
             raise InputError(f"scenario.{key} has no effect, because every one of points sets {key}: leave it out")
     return list(sweep), points
-
-
-def _stored_points(
-    config: Mapping[str, Any], given: Given, swept: list[dict[str, Any]], idle: list[str]
-) -> list[Point]:
-    """The frames of ``captures``, once for each tuning. ``idle`` are the keys of a simulation that were set."""
-    idle += [key for key in ("points", "min_errors") if config[key]] + ["channel_file"] * bool(
-        config["channel_file"]["path"]
-    )
-    if idle:
-        raise InputError(f"{idle[0]} has no effect on stored frames: leave it out, or leave captures out")
-    files, frames = config["captures"], config["frames"]
-    files = list(map(str, files if isinstance(files, list) else [files]))
-    settings, capture = stored_frames(files, frames if given.rank("frames") or frames != Budget.frames else None)
-    return [Point(Path(files[0]).name, {}, settings, capture, tuning) for tuning in swept]
 
 
 def mapping(config: Mapping[str, Any], name: str, prefix: str = "") -> dict[str, Any]:
@@ -119,7 +106,7 @@ def _settled(sweep: dict[str, Any], asked: Mapping[str, Any], given: Given) -> d
             del settled[key]
             settled[key] = [asked[key]]
         winner, loser = ("scenario", "sweep") if lead > 0 else ("sweep", "scenario")
-        warnings.warn(f"{winner}.{key} replaces the preset's {loser}.{key}", EstimationWarning, stacklevel=2)
+        warn_of([f"{winner}.{key} replaces the preset's {loser}.{key}"])
     if (count := math.prod(map(len, settled.values()))) > _MAX_POINTS:
         raise InputError(f"sweep has {count} points, over the limit of {_MAX_POINTS}: use fewer values")
     return settled

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +15,7 @@ from unfolded_mm.adaptation.found import Found
 from unfolded_mm.adaptation.given_shapes import joined, parts_for, takes_any_shape
 from unfolded_mm.api import estimate, visible_to
 from unfolded_mm.errors import check_integer, check_number
-from unfolded_mm.estimators.base import Estimate, Estimator
+from unfolded_mm.estimators.base import Estimate, Estimator, declares
 from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, split
 from unfolded_mm.estimators.score import Score, score
 from unfolded_mm.estimators.standard import Standard
@@ -28,6 +27,7 @@ from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.site import Site
 
 Blocks = list[tuple[slice, Corrections]]
 
@@ -77,7 +77,7 @@ def run_point(
     detectors = [outcome for name, outcome in record.outcomes.items() if "s" not in needs[name]]
     suspect = isinstance(source, Capture) or source.impaired or callable(source.channel)
     done = batch = 0
-    while count := min(budget.frames_per_cell, _frames_wanted(budget, done, detectors) - done):
+    while (count := min(budget.frames_per_cell, _frames_left(budget, done, detectors))) > 0:
         rng = generator(budget.seed, "evaluate", batch)
         if isinstance(source, Capture):
             capture = source[done : done + count].to(device)
@@ -103,8 +103,8 @@ def run_point(
             if pictured:
                 outcome.trace = _trace(estimator, *_first_frames(capture, blocks, budget.trace_frames))
                 outcome.picture = _picture(result.channels, capture)
-        if pictured:
-            record.picture = _picture(capture.H, capture)  # type: ignore[arg-type]
+        if pictured and capture.H is not None:
+            record.picture = _picture(capture.H, capture)
         done, batch = done + count, batch + 1
         advance(count)
 
@@ -132,7 +132,7 @@ def _first_frames(capture: Capture, blocks: Blocks, count: int) -> tuple[Capture
 
 def _corrected(capture: Capture, estimator: nn.Module, blocks: Blocks, budget: Budget) -> Estimate:
     """A site is part of an estimator's prior, so one that takes a site finds its own."""
-    findings, own = Findings(capture), getattr(estimator, "takes_site", False) and "site" in kinds_of(budget.adapt)
+    findings, own = Findings(capture), declares(estimator, "takes_site") and "site" in kinds_of(budget.adapt)
     for frames, corrections in blocks:
         corrections = _for(estimator, corrections)
         corrected = corrections.applied(capture.select(frames))
@@ -147,24 +147,25 @@ def _for(estimator: nn.Module, corrections: Corrections) -> Corrections:
     if not takes_any_shape(estimator):
         corrections = replace(corrections, interference=None)
     site, gains = getattr(estimator, "site", None), corrections.gains
-    held = site is not None and gains is not None and site.antennas == len(gains) and not gains.imag.any()
+    held = isinstance(site, Site) and gains is not None and site.antennas == len(gains) and not gains.imag.any()
     return replace(corrections, gains=None) if held else corrections
 
 
-def _frames_wanted(budget: Budget, done: int, detectors: list[Outcome]) -> int:
+def _frames_left(budget: Budget, done: int, detectors: list[Outcome]) -> int:
     short = any(outcome.score.misses + outcome.score.false_alarms < budget.min_errors for outcome in detectors)
-    return max(budget.frames, budget.max_frames if short and done >= budget.frames else done)
+    return (budget.max_frames if short and done >= budget.frames else budget.frames) - done
 
 
 @torch.no_grad()
 def _trace(estimator: nn.Module, capture: Capture, corrections: Corrections) -> list[float]:
     corrections = _for(estimator, corrections)
     visible = visible_to(estimator, corrections.applied(capture))
-    trace = estimator.trace if isinstance(estimator, Estimator) else partial(Estimator.trace, estimator)  # type: ignore[arg-type]
-    results = map(joined, zip(*map(trace, parts_for(estimator, visible, capture)), strict=False))
+    parts = parts_for(estimator, visible, capture)
+    traces = [estimator.trace(part) if isinstance(estimator, Estimator) else [estimator(part)] for part in parts]
+    results = map(joined, zip(*traces, strict=False))
     values = (score(corrections.undone(result, capture.devices), capture).nmse_db for result in results)
     # A run that overflows on the way is drawn at the top of the chart.
-    return [value if value < 50 else 50.0 for value in values if value is not None]
+    return [min(50.0, value) for value in values if value is not None]
 
 
 def _picture(channels: Tensor, capture: Capture) -> list[list[int]]:

@@ -13,7 +13,7 @@ from unfolded_mm.errors import EstimationWarning, InputError
 from unfolded_mm.estimators.base import warn_of
 from unfolded_mm.evaluation.identity import identity
 from unfolded_mm.evaluation.models import Model, content, fingerprint
-from unfolded_mm.evaluation.plan import Point, plan_points
+from unfolded_mm.evaluation.plan import plan_points
 from unfolded_mm.evaluation.point import Budget, run_point
 from unfolded_mm.evaluation.recipes import Recipe, recipes_of
 from unfolded_mm.evaluation.records import PointRecord, load_point
@@ -35,7 +35,7 @@ class Sweep:
     """
 
     def __init__(self, config: Mapping[str, Any], given: Given, job: int = 0) -> None:
-        self._config, self._given, self._job = config, given, job
+        self._config, self._job = config, job
         self._budget = Budget(**{field.name: config[field.name] for field in fields(Budget) if field.name in config})
         if self._budget.max_frames != Budget.max_frames and not self._budget.min_errors:
             raise InputError("max_frames has no effect without min_errors: set that, or give frames in its place")
@@ -45,12 +45,14 @@ class Sweep:
             self._budget = replace(self._budget, frames=stored.frames)
         # Points that sweep no estimator's setting, or the same ones, share their models.
         by_tuning = {repr(point.tuning): point for point in self._points}
-        self._models = {tuning: self._built(point) for tuning, point in by_tuning.items()}
+        self._models = {
+            tuning: _built(recipes_of(config, given, point.tuning), point.source) for tuning, point in by_tuning.items()
+        }
 
-    def add(self, label: str, recipe: Recipe) -> None:
-        """Compare a model that has been trained since."""
+    def add(self, recipes: Mapping[str, Recipe]) -> None:
+        """Compare models that have been trained since."""
         for models in self._models.values():
-            models[label] = Model(recipe)
+            models |= {label: Model(recipe) for label, recipe in recipes.items()}
 
     def records(self) -> list[PointRecord]:
         """An empty record for each point of every shard."""
@@ -76,27 +78,22 @@ class Sweep:
         with bar, warnings.catch_warnings():
             # Redone frames are counted in the results, so they need no warning for each batch.
             warnings.filterwarnings("ignore", ".* redone with mm", EstimationWarning)
-
-            def advance(frames: int) -> None:
-                bar.total = max(bar.total, bar.n + frames)
-                bar.update(frames)
-
             for record, point in work:
                 if saved := finished.get(digest := identity(record)):
                     record.outcomes, record.picture = saved.outcomes, saved.picture
-                    advance(budget.frames)
+                    bar.update(budget.frames)
                 else:
                     estimators = {label: model.estimator for label, model in self._models[repr(point.tuning)].items()}
-                    run_point(record, point.source, estimators, budget, config["device"], advance)
+                    run_point(record, point.source, estimators, budget, config["device"], bar.update)
                     record.save(folder / "points" / f"{digest[:16]}.json")
         return [record for record, _ in work]
 
-    def _built(self, point: Point) -> dict[str, Model]:
-        """Less the references, if the point's frames have no ground truth to tell them."""
-        models = {label: Model(recipe) for label, recipe in recipes_of(self._config, self._given, point.tuning).items()}
-        if isinstance(point.source, Capture) and point.source.s is None:
-            blind = {label: model for label, model in models.items() if not getattr(model.estimator, "needs", ())}
-            if blind:  # a reference on its own refuses such frames, and says why
-                warn_of(f"{label} needs the ground truth, and is left out" for label in models if label not in blind)
-                return blind
+
+def _built(recipes: Mapping[str, Recipe], source: object) -> dict[str, Model]:
+    """Less the references, if the frames of ``source`` have no ground truth. Alone, they refuse those themselves."""
+    models = {label: Model(recipe) for label, recipe in recipes.items()}
+    blind = {label: model for label, model in models.items() if not getattr(model.estimator, "needs", ())}
+    if not (blind and isinstance(source, Capture) and source.s is None):
         return models
+    warn_of(f"{label} needs the ground truth, and is left out" for label in models if label not in blind)
+    return blind

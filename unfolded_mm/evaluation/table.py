@@ -11,8 +11,8 @@ import numpy as np
 from scipy.stats import sem
 
 from unfolded_mm.evaluation.arrangement import Arrangement
-from unfolded_mm.evaluation.identity import budget_of
-from unfolded_mm.evaluation.records import PointRecord
+from unfolded_mm.evaluation.identity import budget_of, conditions_of
+from unfolded_mm.evaluation.records import SHIPPED, PointRecord
 from unfolded_mm.io.atomic import atomic_path
 from unfolded_mm.settings import flatten
 
@@ -36,13 +36,14 @@ def result_rows(points: Arrangement) -> list[dict[str, Any]]:
     rows = []
     for record in points.records:
         settings = flatten(record.scenario) | {"seed": record.definition["seed"], "format_version": FORMAT_VERSION}
-        settings |= budget_of(record) | {key: points.value(record, key) for key in points.keys}
+        settings |= budget_of(record) | {key: conditions_of(record).get(key) for key in points.keys}
         for name, outcome in record.outcomes.items():
             target = settings["target_fpr"]
             row = {"estimator": name, "point": points.name(record), **outcome.metrics}
             row |= {"fnr_at_target_fpr": outcome.roc.fnr_at(target), "target_fpr": target}
             row |= {key: value for key, value in settings.items() if key not in row}
-            rows.append(row | {"weights": record.weights[name], "weights_sha256": record.recipes[name].get("weights")})
+            digest = record.recipes[name].get("weights") or record.recipes[name].get(SHIPPED)
+            rows.append(row | {"weights": record.weights[name], "weights_sha256": digest})
     return rows
 
 
