@@ -1,16 +1,15 @@
 """Locks on a run folder. The system drops them when their process ends, however it ends."""
 
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import portalocker
+from portalocker import LOCK_EX, LOCK_NB, LOCK_SH
+
 from unfolded_mm.errors import EstimationWarning, InputError
 from unfolded_mm.io.atomic import writing
-
-if sys.platform != "win32":
-    import fcntl
 
 
 class FolderInUse(InputError):
@@ -25,14 +24,17 @@ def locked(folder: Path, name: str = "folder", *, shared: bool = False, wait: bo
         # The empty file stays: were it removed, two processes could lock two files of one name.
         file = (folder / ".claims" / name).open("ab+")
     with file:
-        try:
-            if sys.platform != "win32":
-                fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
-            raise FolderInUse(f"{folder} is in use by another run: wait for it, or choose another folder") from None
-        except OSError as error:
-            message = f"{folder} cannot be locked ({error.strerror}), so nothing keeps a second run out of it"
-            warnings.warn(message, EstimationWarning, stacklevel=3)
+        while True:  # as Windows gives up waiting after 10 s
+            try:
+                portalocker.lock(file, (LOCK_SH if shared else LOCK_EX) | (0 if wait else LOCK_NB))
+            except portalocker.AlreadyLocked:
+                if wait:
+                    continue
+                raise FolderInUse(f"{folder} is in use by another run: wait for it, or choose another folder") from None
+            except portalocker.LockException as error:
+                message = f"{folder} cannot be locked ({error.strerror}), so nothing keeps a second run out of it"
+                warnings.warn(message, EstimationWarning, stacklevel=3)
+            break
         yield
 
 
