@@ -12,6 +12,8 @@ from unfolded_mm.system.planes import energies
 
 # A pilot with less than this share of its energy outside those already taken adds nothing.
 _DEPENDENT = 1e-3
+# The pursuit asks whether it is done once in this many steps.
+_STRIDE = 8
 
 
 def search(design: Design, frame: int) -> Refit:
@@ -64,20 +66,20 @@ def _pursue(samples: Tensor, pilots: Tensor, most: int, least: float) -> tuple[T
     """
     samples, pilots = samples.to(torch.complex128), pilots.mH.to(torch.complex128).resolve_conj().contiguous()
     matched, free = pilots @ samples, energies(pilots)
-    basis, taken, shares = pilots.new_zeros(most, len(samples)), [], []
-    left = whole = float(energies(samples).sum())
+    basis, shares = pilots.new_zeros(most, len(samples)), free.new_zeros(most)
+    taken, left = shares.long(), energies(samples).sum(0, keepdim=True)
+    floor, count = 1e-13 * left, left.new_zeros(1, dtype=torch.long)
     for step in range(most):
-        gains = energies(matched).div_(free).masked_fill_(free < _DEPENDENT, 0)
-        device = int(gains.argmax())
-        gain = float(gains[device])
-        if gain <= max(least * left / (len(samples) - step), 1e-13 * whole):
+        # Reading a value stalls an accelerator. So a few steps may follow the last that counts, and are discarded.
+        if step % _STRIDE == _STRIDE - 1 and count < step:
             break
-        direction = pilots[device] - (basis[:step].conj() @ pilots[device]) @ basis[:step]
-        basis[step] = direction = direction / math.sqrt(free[device])
-        overlap = pilots @ direction.conj()
-        matched.addmm_(overlap[:, None], direction[None] @ samples, alpha=-1)
-        free -= energies(overlap[:, None])
-        taken.append(device)
-        shares.append(gain / max(left, gain))
-        left -= gain
-    return torch.tensor(taken, dtype=torch.long, device=samples.device), shares
+        gain, device = energies(matched).div_(free).masked_fill_(free < _DEPENDENT, 0).max(0, keepdim=True)
+        count += (count == step) & (gain > floor.maximum(least / (len(samples) - step) * left))
+        pilot = pilots[device]
+        direction = (pilot - (pilot @ basis[:step].mH) @ basis[:step]) * free[device].rsqrt()
+        overlap = pilots @ direction.mH
+        matched.addmm_(overlap, direction @ samples, alpha=-1)
+        free -= energies(overlap)
+        basis[step : step + 1], taken[step : step + 1] = direction, device
+        shares[step : step + 1], left = gain / left.maximum(gain), left - gain
+    return taken[:count], shares[:count].tolist()
