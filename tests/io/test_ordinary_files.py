@@ -1,5 +1,6 @@
 """Files as people write them, with axes left out, other spellings, and parts in two variables."""
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -60,3 +61,27 @@ def test_channels_in_two_parts_with_rows_of_nan(real, imag, key):
     with pytest.warns(um.EstimationWarning, match="57 channel vectors.*3 with NaN"):
         read = ChannelFile(path="parts.npz", key=key).load()
     assert torch.equal(read["train"].vectors, ChannelFile(path="whole.npy").load()["train"].vectors)
+
+
+@pytest.mark.parametrize("layout", ["quadriga", "downlink", "vectors", "parts"])
+def test_channels_with_a_group_for_each_link(layout):
+    rng = np.random.default_rng(0)
+    channels = rng.normal(size=(20, 32, 2)) @ [1, 1j]
+    with h5py.File("links.h5", "w") as file:
+        for link, vector in enumerate(channels):
+            group = file.create_group(f"channel_{link + 10}")
+            group["rx_position"] = np.zeros((1, 3))
+            if layout == "vectors":
+                group["h"] = vector
+            elif layout == "parts":
+                group["h_re"], group["h_im"] = vector.real, vector.imag
+            else:  # [paths, transmit, receive antennas], with as many paths as the link has
+                paths = rng.normal(size=(2 + link % 3, 1, 32))
+                paths = paths - paths.mean(0) + vector / len(paths)
+                paths = paths.swapaxes(1, 2) if layout == "downlink" else paths
+                group["Snap_0/coeff_re"], group["Snap_0/coeff_im"] = paths.real, paths.imag
+                group["Snap_0/delay"] = np.zeros(paths.shape)
+    np.save("whole.npy", channels)
+    read = ChannelFile(path="links.h5", key="h" if layout == "vectors" else None if layout != "parts" else "h_re,h_im")
+    whole = ChannelFile(path="whole.npy", antenna_axis=1)
+    assert torch.allclose(read.load()["train"].vectors, whole.load()["train"].vectors, atol=1e-6)

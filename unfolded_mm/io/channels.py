@@ -1,7 +1,10 @@
 """Files of channel vectors."""
 
+import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 import torch
@@ -30,7 +33,7 @@ class ChannelFile:
     """Where channel vectors are, and how to read them.
 
     Attributes:
-        path: a .npy, .npz, .mat or HDF5 file.
+        path: a .npy, .npz, .mat or HDF5 file. It may have a numbered group for each link, as quadriga-lib's has.
         key: the variable, if the file holds several; or two that hold its parts, as ``re,im``.
         antenna_axis: the axis that runs over antennas. By default it is the shorter axis of a matrix.
         subcarrier_axis: for OFDM, the axis that runs over subcarriers. Without it each is a narrowband vector.
@@ -57,17 +60,12 @@ class ChannelFile:
         if self.array_order == "columns" and self.array_rows == 1:
             raise InputError("channel_file.array_order is columns, which needs a panel: set channel_file.array_rows")
         with open_variables(str(self.path)) as variables:
-            variable = self._choose(variables)
-            name, values = variable.name, variable.read()
-            array = array_keys(variables)
+            (name, values), array = self._read(variables), array_keys(variables)
         if not np.iscomplexobj(values):
             raise InputError(
                 f"{name} in {self.path} is real: save the channels as complex numbers, or name their two parts, "
                 "as in channel_file.key=\"'re,im'\""
             )
-        axes = self._axes(values.shape)
-        values = np.moveaxis(values, axes, range(-len(axes), 0))
-        values = values.reshape(-1, *values.shape[-len(axes) :])
         broken = ~np.isfinite(values).all(tuple(range(1, values.ndim)))
         if broken.mean() > _MOST_BROKEN:
             raise InputError(
@@ -105,23 +103,43 @@ class ChannelFile:
         )
         return splits
 
-    def _choose(self, variables: dict[str, Variable]) -> Variable:
-        names = [name for name, variable in variables.items() if sum(size > 1 for size in variable.shape) >= 2]
-        names = [name for name in names if name.rsplit(".", 1)[-1] not in (*KEYS, "panel_gains")]
-        if self.key is not None:
-            keys = [key.strip() for key in self.key.split(",")]
-            names = [name for key in keys for name in names if key in (name, name.rsplit(".", 1)[-1])]
-        # A struct of two parts is listed with each of them.
-        names = [name for name in names if name.rpartition(".")[0] not in names]
-        named = self.key is not None and "," in self.key and len(names) == 2
-        if parts := names if named else paired_names(names):
-            return variables[parts[0]].joined(variables[parts[1]], ",".join(parts))
+    def _read(self, variables: dict[str, Variable]) -> tuple[str, np.ndarray]:
+        """The name of the channels, and their vectors [links, M] or [links, M, P]."""
+        keys = [] if self.key is None else [key.strip() for key in self.key.split(",")]
+        # quadriga-lib keeps each link's paths, as [paths, transmit antennas, receive antennas].
+        by_paths = not keys and any(name.endswith(".Snap_0.coeff_re") for name in variables)
+        name, links = self._choose(variables, ["coeff_re", "coeff_im"] if by_paths else keys)
+        vectors = []
+        for link in links:
+            values = link.read().sum(0).T if by_paths else link.read()
+            axes = self._axes(values.shape, max if by_paths else min)
+            values = np.moveaxis(values, axes, range(-len(axes), 0))
+            vectors.append(values.reshape(-1, *values.shape[-len(axes) :]))
+        if len({each.shape[1:] for each in vectors}) > 1 or (by_paths and len(axes) > 1):
+            raise InputError(f"the links in {self.path} differ in size, or lack subcarriers: check the axes")
+        return name, np.concatenate(vectors)
+
+    def _choose(self, variables: dict[str, Variable], keys: list[str]) -> tuple[str, list[Variable]]:
+        """One variable, or those of one name in groups that differ by a number alone, with a * for it."""
+        alike: dict[str, list[Variable]] = {}
+        for name, variable in variables.items():
+            group, dot, leaf = name.rpartition(".")
+            label = name if name in keys else re.sub(r"\d+", "*", group) + dot + leaf
+            # A struct of two parts is listed with each of them.
+            unrelated = leaf in (*KEYS, "panel_gains") or group in variables
+            if leaf in keys or name in keys or not (keys or unrelated):
+                alike.setdefault(label, []).append(variable)
+        names = [name for name, each in alike.items() if sum(size > 1 for size in (len(each), *each[0].shape)) >= 2]
+        named = [name for key in keys for name in names if key in (name, name.rpartition(".")[2])]
+        if parts := named if len(keys) == len(named) == 2 else paired_names(names):
+            name = ",".join(parts)
+            return name, list(map(Variable.joined, alike[parts[0]], alike[parts[1]], repeat(name)))
         if len(names) != 1:
             raise InputError(
                 f"{self.path} has {len(names)} matrices that could be the channels, among "
-                f"{', '.join(variables) or 'no numeric variables'}: name one with channel_file.key"
+                f"{', '.join(list(variables)[:30]) or 'no numeric variables'}: name one with channel_file.key"
             )
-        return variables[names[0]]
+        return names[0], alike[names[0]]
 
     def _in_row_order(self, vectors: Tensor) -> Tensor:
         columns, spare = divmod(vectors.shape[1], self.array_rows)
@@ -131,24 +149,20 @@ class ChannelFile:
             )
         return by_rows(vectors, (self.array_rows, columns)) if self.array_order == "columns" else vectors
 
-    def _axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The antenna axis and, for OFDM, the subcarrier axis."""
-        antenna = self._antenna_axis(shape) % len(shape)
+    def _axes(self, shape: tuple[int, ...], pick: Callable[[list[int]], int]) -> tuple[int, ...]:
+        """The antenna axis, which by default is the one of two whose size is ``pick``ed, and any subcarrier axis."""
+        antenna, sizes = self.antenna_axis, [size for size in shape if size > 1]
+        if antenna is None:
+            if not 0 < len(sizes) == len(set(sizes)) <= 2:
+                raise InputError(
+                    f"the channels in {self.path} have shape {list(shape)}, which does not show the antenna axis: "
+                    "set channel_file.antenna_axis"
+                )
+            antenna = shape.index(pick(sizes))
+        check_integer("channel_file.antenna_axis", antenna, -len(shape), len(shape) - 1)
         if self.subcarrier_axis is None:
             return (antenna,)
         check_integer("channel_file.subcarrier_axis", self.subcarrier_axis, -len(shape), len(shape) - 1)
-        if self.subcarrier_axis % len(shape) == antenna:
+        if (self.subcarrier_axis - antenna) % len(shape) == 0:
             raise InputError("channel_file.subcarrier_axis is the antenna axis: set it and antenna_axis to two axes")
         return antenna, self.subcarrier_axis
-
-    def _antenna_axis(self, shape: tuple[int, ...]) -> int:
-        if self.antenna_axis is not None:
-            check_integer("channel_file.antenna_axis", self.antenna_axis, -len(shape), len(shape) - 1)
-            return self.antenna_axis
-        sizes = [size for size in shape if size > 1]
-        if len(sizes) != 2 or sizes[0] == sizes[1]:
-            raise InputError(
-                f"the channels in {self.path} have shape {list(shape)}, which does not show the antenna axis: "
-                "set channel_file.antenna_axis"
-            )
-        return shape.index(min(sizes))
