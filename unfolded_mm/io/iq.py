@@ -48,20 +48,13 @@ def from_compound(name: str, values: np.ndarray) -> np.ndarray:
 
 def from_columns(shape: tuple[int, ...], rows: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The dense form of a matrix in compressed sparse columns. ``rows`` and ``values`` may have room to spare."""
-    if len(shape) != 2 or rows.dtype.kind not in "iu" or starts.dtype.kind not in "iu":
+    from scipy.sparse import csc_array
+
+    if rows.dtype.kind not in "iu" or starts.dtype.kind not in "iu":
         raise ValueError("a sparse matrix has no whole indices")
-    rows, starts = rows.astype("i8"), starts.astype("i8")
-    counts = np.diff(starts)
-    if len(counts) != shape[1] or starts[0] or (counts < 0).any() or starts[-1] > min(len(rows), len(values)):
-        raise ValueError("the columns of a sparse matrix do not add up")
-    return from_entries(shape, rows[: starts[-1]], np.repeat(np.arange(shape[1]), counts), values[: starts[-1]])
-
-
-def from_entries(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    dense = np.zeros(shape, values.dtype)
-    if len(values):
-        places = np.ravel_multi_index((rows, columns), shape)  # which refuses any outside the matrix
-        if len(np.unique(places)) < len(places):
-            raise ValueError("a sparse matrix has two entries in one place")
-        dense.flat[places] = values
-    return dense
+    matrix = csc_array((values[: starts[-1]], rows[: starts[-1]], starts), shape)
+    matrix.check_format()
+    # scipy leaves the columns of a matrix with no entries unchecked, and would add up two entries in one place.
+    if (np.diff(matrix.indptr) < 0).any() or not matrix.sorted_indices().has_canonical_format:
+        raise ValueError("the entries of a sparse matrix do not add up")
+    return np.asarray(matrix.toarray())
