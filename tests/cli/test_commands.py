@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -80,3 +81,37 @@ def test_what_is_not_imported(arguments, absent):
     code = "import atexit, sys; atexit.register(lambda: print(*sys.modules))"
     modules = set(run("-c", f"{code}; {MAIN}", *arguments).stdout.splitlines()[-1].split())
     assert "unfolded_mm" in modules and not absent & modules
+
+
+def test_a_fault_does_not_look_like_a_note(capsys):
+    arrays = arrays_of(small(bits=None))
+    np.savez("c.npz", R=arrays["R"], D=arrays["D"].conj(), g=arrays["g"])
+    main(["estimate", "c.npz", "-o", "o.npz", "--estimator", "mm", "--adapt", "off"])
+    *notes, fault = capsys.readouterr().err.splitlines()
+    assert notes and all(note.startswith("note: ") for note in notes)
+    assert fault.startswith("FAULT: ") and "conjugate" in fault
+
+
+OWN = """
+import unfolded_mm as um
+
+class Net(um.Estimator):
+    def __init__(self, does):
+        super().__init__()
+        self.does = does
+
+    def forward(self, capture):
+        return {"divide": lambda: 1 / 0, "open": lambda: open("absent"), "nothing": lambda: None}[self.does]()
+"""
+
+
+def test_errors_in_a_users_code_keep_their_traceback_and_ours_get_one_line(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("faulty_net.py").write_text(OWN)
+    um.save_capture("c.npz", small())
+    command = ["estimate", "c.npz", "-o", "o.npz", "--estimator", "faulty_net.Net"]
+    assert "needs the setting does" in failure(capsys, *command)
+    assert "must return an Estimate" in failure(capsys, *command, "--set", "does=nothing")
+    for does, error in (("divide", ZeroDivisionError), ("open", FileNotFoundError)):
+        with pytest.raises(error):
+            main([*command, "--set", f"does={does}"])

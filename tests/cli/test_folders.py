@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from hydra.core import utils
@@ -79,10 +80,7 @@ def test_a_multirun_reports_its_own_points_and_tells_them_apart():
 
 @pytest.mark.parametrize("error, code", [(OSError(28, "No space left on device"), "2"), (ZeroDivisionError(), "1")])
 def test_a_failed_merge_fails_the_multirun(error, code, monkeypatch):
-    def fail(*arguments):
-        raise error
-
-    monkeypatch.setattr(report, "write_report", fail)
+    monkeypatch.setattr(report, "write_report", Mock(side_effect=error))
     with pytest.raises(SystemExit, match=code):
         evaluate("-m", *FEW)
 

@@ -97,6 +97,22 @@ def test_frequency_offsets_follow_the_symbols_real_times():
     assert error < -30 and np.abs(result.frequency_offset.numpy() - offsets)[capture.s].max() < 5e-4
 
 
+@pytest.mark.parametrize("spacing", [30e3, None])
+def test_the_phase_term_counts_nominal_time_whatever_rate_was_measured(spacing):
+    stream, setup, _ = slots()
+    keys = setup | {"stream": stream, "fft_size": S, "carrier_frequency": CARRIER}
+    measured = um.Capture(**keys | {"subcarrier_spacing": spacing}, sample_rate=RATE + 0.5)
+    assert distance(measured.D, um.Capture(**keys).D) < 1e-6
+
+
+def test_a_stream_that_is_a_tensor_is_cut_where_it_lies():
+    stream, setup, _ = slots(delays=(-3, 0, 1))
+    keys, tensor = setup | {"fft_size": S, "carrier_frequency": CARRIER}, torch.tensor(stream, requires_grad=True)
+    capture = um.Capture(stream=tensor, **keys)
+    # A copy by way of numpy, and so of the CPU, would have lost the gradient.
+    assert capture.R.requires_grad and torch.equal(capture.R, um.Capture(stream=stream, **keys).R)
+
+
 def test_half_integer_subcarriers_as_in_lte():
     rng, bins, time = np.random.default_rng(0), np.r_[-12:12] + 0.5, np.arange(-4, 32)
     D, paths = rng.choice([1, 1j, -1, -1j], (N, 3, 24)), normal(rng, M, N, 1) * (np.arange(N) < 2)[:, None]
@@ -173,7 +189,7 @@ def real_samples():
         (Path("rec.sigmf-data").unlink, {}, "rec.sigmf-data, which rec.sigmf-meta needs, is missing"),
         (None, {"frame_starts": [37, 3000]}, "frame 1 is past the end"),
         (None, {"fft_size": 256}, "contradicts fft_size"),
-        (None, {"sample_rate": RATE}, "sample_rate is given twice"),
+        (None, {"sample_rate": 2 * RATE}, "sample_rate is given twice"),
         (None, {"R": np.ones((2, 2), complex)}, "given twice"),
         (None, {"pilot_symbols": [2, 7]}, "pilot_symbols has 2 entries"),
         (None, {"cyclic_prefix": [9] * 5}, "cyclic_prefix has 5 entries"),

@@ -58,6 +58,7 @@ def diagnose(
         numbers: what its frames are called, if they are part of a longer capture.
         stated: the capture before any corrections, which may have covered for part of a mistake.
     """
+    numbers = numbers if capture.numbers is None else capture.numbers.numpy(force=True)
     names = np.arange(capture.frames) if numbers is None else numbers
     faults = [measurement.shared] if measurement.shared else []
     if len(blank := np.flatnonzero(measurement.blank)):

@@ -1,11 +1,12 @@
 """Running a command under Hydra."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from importlib.resources import files
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, cast
 
 import hydra
@@ -25,7 +26,7 @@ from unfolded_mm.cli.folder import guarding
 from unfolded_mm.cli.help import help_text
 from unfolded_mm.errors import InputError
 from unfolded_mm.io.overrides import Given
-from unfolded_mm.settings import flatten
+from unfolded_mm.settings import flatten, suggestion
 
 
 def run_under_hydra(name: str, task: Callable[[DictConfig], None], arguments: list[str] | None) -> None:
@@ -49,7 +50,7 @@ def run_under_hydra(name: str, task: Callable[[DictConfig], None], arguments: li
     # Hydra would print its own traceback and exit with 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with config_errors(), _launcher_errors(), in_utf8(words), guarding(options.overrides) as guard:
+        with config_errors(name), _launcher_errors(), in_utf8(), guarding(options.overrides) as guard:
             if not (options.hydra_help or options.cfg or options.info or options.shell_completion):
                 # argparse takes the overrides only if they stand together.
                 end = words.index(options.overrides[0]) + len(options.overrides) if options.overrides else len(words)
@@ -61,10 +62,13 @@ def run_under_hydra(name: str, task: Callable[[DictConfig], None], arguments: li
 
 
 @contextmanager
-def config_errors() -> Iterator[None]:
+def config_errors(name: str = "") -> Iterator[None]:
+    """Hydra's errors as one line. A key that conf/``name``.yaml lacks gets the nearest that it has."""
     try:
         yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        if name and (mistyped := re.match(r"Could not override '([\w.]+)'", str(error))):
+            raise InputError(f"{_unknown(mistyped[1], name)} (a new entry of a mapping takes a leading +)") from error
         cause = " ".join(str(error).split("Config search path")[0].split("See https")[0].split())
         raise InputError(f"{cause} (--help lists the settings; quote a value with spaces, accents or '=')") from error
     except ValueError as error:
@@ -79,13 +83,28 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 def check_keys(config: DictConfig, name: str) -> None:
     """Hydra adds whatever keys a preset or a + gives, so a misspelt one would be ignored in silence."""
-    own = yaml.safe_load(files(CONFIG_MODULE).joinpath(f"{name}.yaml").read_text("utf-8"))
-    # Each entry of the defaults list brings the key of its own name. Experiments keep their two sizes under "sizes".
-    included = [entry if isinstance(entry, str) else next(iter(entry)) for entry in own["defaults"]]
-    known = {*own, *included, *(["sizes"] if "size" in own else [])} - {"experiment", "preset"}
+    own = _settings(name)
+    # Experiments keep their two sizes under "sizes".
+    known = {*own, *(["sizes"] if "size" in own else [])} - {"experiment", "preset"}
     for key in config:
         if key not in known:
-            raise InputError(f"{key!s} is not a setting of {name}: check its spelling against --help")
+            raise InputError(_unknown(key, name))
+
+
+def _settings(name: str) -> dict[str, Any]:
+    """Those of conf/``name``.yaml, and of the files and groups in its defaults list."""
+    own = dict(yaml.safe_load(files(CONFIG_MODULE).joinpath(f"{name}.yaml").read_text("utf-8")))
+    for entry in own.pop("defaults", ()):
+        if isinstance(entry, dict):
+            own |= {group: choice and _settings(f"{group}/{choice}") for group, choice in entry.items()}
+        elif entry != "_self_":
+            own = _settings(PurePosixPath(name).with_name(entry).as_posix()) | own
+    return own
+
+
+def _unknown(key: object, name: str) -> str:
+    own = _settings(name)
+    return f"{key} is not a setting of {name}: {suggestion(key, dict.fromkeys((*own, *flatten(own))))}"
 
 
 def given_settings(name: str, overrides: list[str]) -> Given:

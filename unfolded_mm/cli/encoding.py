@@ -56,13 +56,13 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
 
 @contextmanager
-def in_utf8(arguments: list[str]) -> Iterator[list[str]]:
-    """While the block runs, Hydra reads the folders that ``arguments`` name with ``FileConfigSource``."""
+def in_utf8() -> Iterator[None]:
+    """While the block runs, Hydra reads users' folders with ``FileConfigSource``."""
     Plugins.instance()  # registers Hydra's own sources
     types = SourcesRegistry.instance().types
     own, types["file"] = types["file"], FileConfigSource
     try:
-        yield arguments
+        yield
     finally:
         types["file"] = own
 

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from traceback import walk_tb
 from typing import NoReturn
 
 from unfolded_mm.errors import EstimationWarning, InputError, within_memory
@@ -15,7 +16,7 @@ from unfolded_mm.io.signals import Interrupted, handling
 
 @contextmanager
 def clean_exit() -> Iterator[None]:
-    """Print the package's errors and warnings without a traceback or a source line."""
+    """Print the package's errors and warnings without a traceback or a source line. A user's code keeps its own."""
     show = warnings.showwarning
 
     def show_plainly(message: Warning | str, category: type[Warning], *rest: object, **named: object) -> None:
@@ -43,12 +44,21 @@ def clean_exit() -> Iterator[None]:
     except (OSError, ValueError) as error:
         # Hydra's folders and log, and standard output. logging wraps the system's error in a ValueError.
         cause = error if isinstance(error, OSError) else error.__cause__
-        if not isinstance(cause, OSError) or cause.errno is None:
+        if not isinstance(cause, OSError) or cause.errno is None or _in_users_code(cause):
             raise
         what = f"use {cause.filename}" if cause.filename else "write the output"
         _end(2, f"error: cannot {what} ({cause.strerror}): free space, or choose another path")
     finally:
         warnings.showwarning = show
+
+
+def _in_users_code(error: BaseException) -> bool:
+    """Whether it passed through a module that is neither this package, nor Python's, nor an installed one."""
+    return any(
+        frame.f_globals.get("__name__", "").partition(".")[0] not in {"unfolded_mm", *sys.stdlib_module_names}
+        and "-packages" not in frame.f_code.co_filename
+        for frame, _ in walk_tb(error.__traceback__)
+    )
 
 
 def _interrupt(number: int, frame: object) -> None:

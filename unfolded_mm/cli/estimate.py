@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded_mm.cli.errors import clean_exit
@@ -41,10 +42,15 @@ def _parser() -> argparse.ArgumentParser:
         "--estimator",
         metavar="NAME",
         help="unfolded_plus (the default), unfolded, mm, mm_paper, angular_gamp, amp, hygamp, gturbo, "
-        "covariance, oracle, or your own module.Class",
+        "covariance, oracle; lista or lamp, with --weights; or your own module.Class",
     )
     add("--weights", metavar="FILE", help="a trained model.safetensors or best.ckpt, in place of the shipped one")
-    add("--set", metavar="KEY=VALUE", help="the estimator's settings, such as iterations=100", **pairs)
+    add(
+        "--set",
+        metavar="KEY=VALUE",
+        help="the estimator's settings, such as iterations=100 or prior=mine.Prior",
+        **pairs,
+    )
     add("--map", metavar="KEY=NAME", help="a key's variable, as in R=Yq, or parts, R=I,Q; KEY= leaves it out", **pairs)
     add("--axes", metavar="KEY=ORDER", help="an array's saved axes, as in R=FTM or D=TN; C holds I and Q", **pairs)
     add("--noise-var", type=float, metavar="VALUE", help="in place of the file's noise_var")
@@ -70,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture of the evidence, the angles and the receiver")
     add("--plot-frame", type=int, metavar="FRAME", help="the frame to draw (default: 0)")
+    add("--skip-checksum", action="store_true", help="do not read a whole recording to check its core:sha512")
     add("--strict", action="store_true", help="exit with code 3 if the result does not fit the data")
     add(
         "--precision",
@@ -89,6 +96,7 @@ def _run(options: argparse.Namespace) -> None:
     from unfolded_mm.io.writer import check_output
     from unfolded_mm.registry import build_estimator, default_name
 
+    sys.path.append(str(Path.cwd()))  # where the module of a user's own estimator or prior may lie
     settings = {key: _value(text) for key, text in _pairs("--set", options.set).items()}
     if options.weights is not None:
         settings["weights"] = options.weights
@@ -109,12 +117,12 @@ def _run(options: argparse.Namespace) -> None:
     names, axes = _pairs("--map", options.map), _pairs("--axes", options.axes)
     chosen = {key: getattr(options, key) for key in ("device", "adapt", "receiver", "precision")}
     with ExitStack() as stack:
-        files, frame = (
-            CaptureFiles(options.capture, names, axes, stated, options.array_order, stack),
-            options.plot_frame,
-        )
-        check_integer("--plot-frame", frame or 0, 0, files.sizes["F"] - 1)
-        done = estimated(files, estimator, "fused" in settings, options.output, frame or 0, chosen)
+        files = CaptureFiles(options.capture, names, axes, stated, options.array_order, stack, options.skip_checksum)
+        frame = int(files.lost.argmin()) if options.plot_frame is None else options.plot_frame
+        check_integer("--plot-frame", frame, 0, files.sizes["F"] - 1)
+        if files.lost[frame]:
+            raise InputError(f"--plot-frame is {frame}, which a gap in the recording runs through: choose another")
+        done = estimated(files, estimator, "fused" in settings, options.output, frame, chosen)
     save_estimate(options.output, result := done.result)
     _report(f"{name} on {done.description}", result, done.score)
     print(f"wrote {options.output}")
@@ -122,7 +130,7 @@ def _run(options: argparse.Namespace) -> None:
         plot_estimate(*done.shown[:2], options.plot, frame=done.shown[2])
         print(f"wrote {options.plot}")
     if options.strict and result.faults:
-        print("error: the result does not fit the data, and --strict is set: see the notes above", file=sys.stderr)
+        print("error: the result does not fit the data, and --strict is set: see the faults above", file=sys.stderr)
         raise SystemExit(_BAD_FIT)
 
 

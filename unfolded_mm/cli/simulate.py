@@ -12,7 +12,7 @@ from unfolded_mm.errors import InputError
 
 
 def main(arguments: list[str]) -> None:
-    with clean_exit(), config_errors(), initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+    with clean_exit(), config_errors("simulate"), initialize_config_module(CONFIG_MODULE, version_base="1.3"):
         parser = argparse.ArgumentParser(
             prog="unfolded-mm simulate",
             description="Write a simulated capture, with ground truth.",

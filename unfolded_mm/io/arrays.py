@@ -1,14 +1,13 @@
 """The arrays of a capture, read with their axes in the documented order."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.io.layout import Layout, find_layout, fits_sizes, letters
-from unfolded_mm.io.names import REQUIRED, doubt
+from unfolded_mm.io.layout import Layout, find_layout, letters
 from unfolded_mm.io.variables import Variable
 from unfolded_mm.limits import check_sizes
 from unfolded_mm.system.shapes import whole_shapes
@@ -52,60 +51,20 @@ def join_axes(found: dict[str, Variable], axes: Mapping[str, str]) -> dict[str, 
 
 
 def read_arrays(
-    found: Mapping[str, Variable],
-    loose: Collection[str],
-    names: Collection[str],
-    orders: Mapping[str, str],
-    stated: Mapping[str, Any],
-    samples: bool,
-) -> tuple[dict[str, Any], dict[str, int], list[str]]:
-    """The arguments of ``Capture``, with R only if ``samples`` is set, the size of each axis, and notes."""
-    vouched = {*REQUIRED, *names, *orders, "subcarrier_spacing"}
-    # H comes last, because it is judged by g and s.
-    doubtful = sorted((key for key in found if key in loose and key not in vouched), key=lambda key: key == "H")
-    sizes = _layout({key: found[key] for key in found if key not in doubtful}, orders).sizes
-    check_limits(sizes if samples else sizes | {"F": 1})
-
-    misfits = [key for key in doubtful if not fits_sizes(key, found[key].shape, sizes)]
-    layout = _layout({key: found[key] for key in found if key not in misfits}, orders)
-    wanted = [key for key in found if key not in misfits and (samples or key != "R")]
-    values = {key: layout.arrange(key, found[key].read()) for key in wanted} | dict(stated)
-    if samples:
-        values["R"] = complex_samples("R", values["R"])
-    # An h or S of another size, such as a figure handle, is too common to remark on.
-    reasons = {key: f"its shape {list(found[key].shape)} does not fit" for key in misfits if key not in ("H", "s")}
-    for key in doubtful:
-        if key in values and (reason := doubt(key, values, sizes["F"])):
-            reasons[key] = reason
-            del values[key]
-    if "s" in values and "s" not in layout.orders:
-        values["s"] = _diagonal(values["s"])
-
-    notes = [taken(key, found[key]) for key in found if key in values and key in loose]
-    if "R" not in loose and "R" not in names and found["R"].name != "R":
-        notes.insert(0, taken("R", found["R"]))
-    for key, reason in reasons.items():
-        notes.append(f"{found[key].name} was not taken as {key}: {reason} (--map {key}={found[key].name} insists)")
-    return values, layout.sizes, notes + layout.notes
-
-
-def _layout(found: Mapping[str, Variable], orders: Mapping[str, str]) -> Layout:
+    found: Mapping[str, Variable], orders: Mapping[str, str], samples: bool
+) -> tuple[dict[str, Any], Layout]:
+    """The arguments of ``Capture``, with R only if ``samples`` is set, and the layout that they were stored in."""
     for variable in found.values():
-        if variable.item_bytes:  # which a stream's frames have none of, as they are not read here
-            variable.check_size()
+        variable.check_size()
     try:
-        return find_layout({key: variable.shape for key, variable in found.items()}, found["R"].from_matlab, orders)
+        layout = find_layout({key: variable.shape for key, variable in found.items()}, found["R"].from_matlab, orders)
     except InputError:
         complex_samples("R", found["R"].read())  # stacked parts are the cause to name, if that is what they are
         raise
-
-
-def taken(key: str, variable: Variable) -> str:
-    remedy = "NAME names another" if key in REQUIRED else " leaves it out"
-    return f"{key} was read from {variable.name} (--map {key}={remedy})"
-
-
-def _diagonal(matrix: np.ndarray) -> np.ndarray:
-    if np.count_nonzero(matrix) > np.count_nonzero(matrix.diagonal()):
-        raise InputError("s is a square matrix with entries off its diagonal: give one flag per device")
-    return matrix.diagonal()
+    check_limits(layout.sizes if samples else layout.sizes | {"F": 1})
+    values = {key: layout.arrange(key, variable.read()) for key, variable in found.items() if samples or key != "R"}
+    for key in values.keys() & {"g", "s"}:  # the paper's diagonal matrices
+        matrix = values[key]
+        if matrix.shape == (layout.sizes["N"],) * 2 and np.array_equal(matrix, np.diag(matrix.diagonal())):
+            values[key] = matrix.diagonal() if key == "g" or key not in layout.orders else matrix
+    return values, layout

@@ -1,35 +1,33 @@
 """The open files of one capture, from which all of its frames or a block of them are read."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from functools import partial
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from unfolded_mm.checking.causes.phrases import listed
+from unfolded_mm.checking.examination import MATCHED, Examination
 from unfolded_mm.errors import InputError, check_choice
-from unfolded_mm.io.arrays import check_limits, join_axes, read_arrays, restore_axes, taken
-from unfolded_mm.io.keys import KEYS, merged_variables, settle_ofdm, settle_samples
-from unfolded_mm.io.names import SPELLINGS, match_names
-from unfolded_mm.io.streams import Frames
+from unfolded_mm.io.arrays import check_limits, join_axes, read_arrays, restore_axes
+from unfolded_mm.io.keys import READ_KEYS, later_keys, merged_variables, settle_ofdm, settle_samples
+from unfolded_mm.io.names import REQUIRED, SPELLINGS, check_plausible, match_names, taken
+from unfolded_mm.io.recordings import Recording
+from unfolded_mm.io.streams import take_stream
 from unfolded_mm.io.variables import Variable
 from unfolded_mm.system import framing
 from unfolded_mm.system.capture import Capture
 
-_FEWEST_FRAMES = 8
-# What ``Capture`` takes with a frame axis, and how many axes it then has. D and H have one more with OFDM.
-_PER_FRAME = {
-    "D": 3,
-    "H": 3,
-    "g": 2,
-    "s": 2,
-    "thresholds": 2,
-    "levels": 2,
-    "antenna_thresholds": 3,
-    "antenna_levels": 3,
-}
+# The fewest frames in a block, and those on which a stream is tried.
+_FEWEST_FRAMES, _TRIED = 8, 4
+# To overrule the metadata, the pilots must match this well, which chance does not give.
+_CLEAR = 10 * MATCHED
+# With these, frames that are cut already say when their symbols were sent.
+_PLACING = ("pilot_symbols", "phase_compensation")
 
 
 class CaptureFiles:
@@ -37,6 +35,7 @@ class CaptureFiles:
 
     Attributes:
         sizes: that of each axis, by its letter.
+        lost: bool [F], the frames whose pilots were not all recorded.
     """
 
     def __init__(
@@ -47,90 +46,136 @@ class CaptureFiles:
         stated: Mapping[str, Any],
         array_order: str,
         stack: ExitStack,
+        skip_checksum: bool = False,
     ) -> None:
         check_choice("array_order", array_order, ("rows", "columns"))
-        stated = {key: value for key, value in stated.items() if value is not None}
-        replaced = [*stated, *(["antenna_noise_var"] if "noise_var" in stated else [])]
+        self._axes, self._transposed = axes or {}, array_order == "columns"
+        self._stated = {key: value for key, value in stated.items() if value is not None}
+        replaced = [*self._stated, *(["antenna_noise_var"] if "noise_var" in self._stated else [])]
         names = dict.fromkeys(replaced, "") | {SPELLINGS.get(key, key): name for key, name in (names or {}).items()}
         paths = [paths] if isinstance(paths, str | Path) else list(paths)
-        variables = merged_variables(paths, names, stack)
-        found, loose = match_names(" and ".join(map(str, paths)), variables, ("stream", *KEYS, *framing.KEYS), names)
-        notes = settle_samples(found, loose, names)
-        orders = join_axes(found, axes or {})
-        self._frames = self._framing = None
-        if "stream" in found:
-            self._frames, remarks = Frames.of(found, orders)
-            notes += [taken(key, found[key]) for key in ("stream", *framing.KEYS) if key in loose & found.keys()]
-            self._framing, notes = self._frames.framing, notes + remarks
-            _as_samples(found, orders, self._frames)
-        placing = {key: found.pop(key) for key in framing.KEYS if key in found}
-        settle_ofdm(found, loose, names)
-        notes += restore_axes(found, orders)
-        self._values, self.sizes, remarks = read_arrays(found, loose, names, orders, stated, self._frames is None)
-        if self._frames is None:
-            self._framing, ignored = _framing_of_samples(placing, self.sizes, self._values.get("subcarrier_spacing"))
-            remarks += ignored
-        if array_order == "columns" and "array_shape" not in self._values:
-            raise InputError("array_order is columns, which needs a panel: give --array ROWSxCOLUMNS, or array_shape")
-        self._sources = {key: taken(key, found[key]) for key in sorted(loose & found.keys() & self._values.keys())}
-        self._notes, self._transposed = (*notes, *remarks), array_order == "columns"
+        variables, marked, notes = merged_variables(paths, names, stack, skip_checksum)
+        found, self._loose = match_names(" and ".join(map(str, paths)), variables, READ_KEYS, names)
+        notes += settle_samples(found, self._loose, names)
+        self._names, doubtful = names, self._loose - {*REQUIRED, "stream", "subcarrier_spacing", *framing.KEYS}
+        self._spare = (doubtful if marked else doubtful | later_keys(found)) - {*names, *self._axes}
+        self._notes: list[str] = self._read_what_is_usable(found) + notes + self._notes
 
-    def blocks(self, most_entries: int) -> Iterator[slice]:
-        """The frames of a stream in runs whose R and H have about so many entries. Any other capture is one block."""
-        sizes, frames = self.sizes, self.sizes["F"]
+    def blocks(self, most_entries: int) -> list[np.ndarray]:
+        """A stream's recorded frames, in runs whose R and H have about so many entries. Any other capture is one."""
+        sizes, frames = self.sizes, np.flatnonzero(~self.lost)
         entries = sizes["M"] * (sizes["T"] * sizes.get("S", 1) + sizes["N"] * sizes.get("P", 1))
-        count = 1 if self._frames is None else math.ceil(frames / max(most_entries // entries, _FEWEST_FRAMES))
-        return (slice(frames * block // count, frames * (block + 1) // count) for block in range(count))
+        count = 1 if self._stream is None else math.ceil(len(frames) / max(most_entries // entries, _FEWEST_FRAMES))
+        return np.array_split(frames, count)
 
-    def capture(self, frames: slice = slice(None)) -> Capture:
-        values = dict(self._values)
-        if self._frames is not None:
-            check_limits(self.sizes | {"F": len(range(self.sizes["F"])[frames])})
-            values = {key: _of_frames(key, value, frames, self.sizes) for key, value in values.items()}
-            values["R"] = self._frames[frames]
-        try:
-            capture = Capture(array=values.pop("array_shape", None), **values)
-        except InputError as error:
-            if sources := [source for key, source in self._sources.items() if key in str(error).split()]:
-                raise InputError("; ".join((str(error), *sources))) from error
-            raise
-        capture = capture if self._framing is None else capture.framed_by(self._framing)
+    def capture(self, block: np.ndarray | None = None) -> Capture:
+        """All frames, or one of the ``blocks``."""
+        capture, faults = self._sample, []
+        if self._stream is not None:
+            # A recorded frame stands in for the lost ones, whose samples would mislead the reading of the ADC.
+            everything = np.where(self.lost, self.lost.argmin(), np.arange(len(self.lost)))
+            capture = self._cut(self._stream, everything if block is None else block)
+            capture = capture.blanked(self.lost) if block is None else capture.updated(numbers=torch.from_numpy(block))
+        if self.lost.any():
+            faults.append(
+                f"the recording lacks samples of the pilots in {listed(np.flatnonzero(self.lost))}, as its "
+                "core:global_index or core:offset shows: only the other frames are estimated"
+            )
         panel = capture.array[::-1] if self._transposed else capture.array
-        return capture.updated(array=panel, notes=(*self._notes, *capture.notes))
+        return capture.updated(array=panel, notes=(*self._notes, *capture.notes), faults=(*faults, *capture.faults))
 
-
-def _as_samples(found: dict[str, Variable], orders: dict[str, str], frames: Frames) -> None:
-    """Put an R of the right shape in place of the stream, with its frames where the set-up's files have theirs."""
-    del found["stream"]
-    orders.pop("stream", None)
-    shape, last = frames.shape, found["D"].from_matlab
-    found["R"] = Variable("R", (*shape[1:], shape[0]) if last else shape, 0, last, partial(np.zeros, 0))
-    orders["R"] = "MTS"[: len(shape) - 1] + "F" if last else "FMTS"[: len(shape)]
-    if frames.framing.spacing is not None:
-        found["subcarrier_spacing"] = Variable(
-            "subcarrier_spacing", (), 8, False, partial(np.array, frames.framing.spacing)
-        )
-
-
-def _framing_of_samples(
-    placing: Mapping[str, Variable], sizes: Mapping[str, int], spacing: Any
-) -> tuple[framing.Framing | None, list[str]]:
-    """Frames that are cut already can still say when their symbols were sent. A workspace may mean something else."""
-    if not placing.keys() & {"pilot_symbols", "phase_compensation"}:
-        return None, []
-    keys: dict[str, Any] = {key: variable.read() for key, variable in placing.items() if key != "frame_starts"}
-    keys = keys if "sample_rate" in keys or spacing is None else {"fft_size": sizes["S"], **keys}
-    try:
-        return framing.Framing.of(keys, sizes["T"], spacing), []
-    except InputError as error:
-        if np.any(keys.get("phase_compensation", 0)):
+    def _read_what_is_usable(self, found: Mapping[str, Variable]) -> list[str]:
+        """Read the variables ``found``. A spare one that an error names is left out, and gets one of the notes."""
+        try:
+            self._read(dict(found))
+            return []
+        except InputError as error:
+            words = re.split(r"[ ,:]+", reason := str(error))
+            named = [key for word in words for key, variable in found.items() if word in (key, variable.name)]
+            # These three change how other keys are read, so that the error may name those.
+            suspects = [key for key in (*named, *_PLACING, "subcarrier_spacing") if key in self._spare & found.keys()]
+            if suspects:
+                key = suspects[0]
+                with suppress(*() if key in named and key != "subcarrier_spacing" else [InputError]):
+                    notes = self._read_what_is_usable({other: found[other] for other in found if other != key})
+                    # An h or S of another size, such as a figure handle, is too common to remark on.
+                    if not reason.startswith(("H has shape", "s has shape")) or key not in ("H", "s"):
+                        notes.insert(0, f"{found[key].name} was not taken as {key}: {reason}")
+                    return notes
+            if sources := [taken(key, found[key]) for key in dict.fromkeys(named) if key in self._loose]:
+                raise InputError("; ".join((reason, *sources))) from error
             raise
-        return None, [f"pilot_symbols was not used: {error}"] if "pilot_symbols" in keys else []
+
+    def _read(self, found: dict[str, Variable]) -> None:
+        if "stream" not in found:
+            settle_ofdm(found, self._loose, self._names)
+            unused = ["frame_starts"] if found.keys() & set(_PLACING) else framing.KEYS
+            found = {key: variable for key, variable in found.items() if key not in unused}
+        self._notes = [
+            taken(key, variable)
+            for key, variable in found.items()
+            if key in self._loose or (key == "R" != variable.name and key not in self._names)
+        ]
+        orders, stream = join_axes(found, self._axes), None
+        keys = {key: found.pop(key).read() for key in framing.KEYS if key in found}
+        if "stream" in found:
+            stream, self._framing, notes = take_stream(found, orders, keys)
+            settle_ofdm(found, self._loose, self._names)
+            self._notes += notes
+        self._notes += restore_axes(found, orders)
+        values, layout = read_arrays(found, orders, stream is None)
+        self._values, self._layout, self.sizes = values | keys | self._stated, layout, layout.sizes
+        self._values["array"] = self._values.pop("array_shape", None)
+        if self._transposed and self._values["array"] is None:
+            raise InputError("array_order is columns, which needs a panel: give --array ROWSxCOLUMNS, or array_shape")
+        self._notes += layout.notes
+        self._stream, self.lost = stream, np.zeros(self.sizes["F"], bool)
+        self._sample = Capture(**self._values) if stream is None else self._try(stream)
+        check_plausible(self._sample, values, self._spare)
+
+    def _try(self, stream: framing.Stream) -> Capture:
+        """Choose how to read a recording, and return a few of its frames.
+
+        The first numbering that holds the frames is taken, unless another reading clearly fits the pilots in more.
+        """
+        if not isinstance(stream, Recording):
+            self._framing.check(stream)
+            return self._cut(stream, np.arange(self.sizes["F"])[:_TRIED])
+        numberings = list(stream.numberings())
+        best, frames, most, errors = None, np.arange(0), 0, []
+        for place, (reading, note) in enumerate((*numberings, *stream.departures())):
+            try:
+                recorded = np.flatnonzero(~(lost := self._lost(reading)))
+                frames = frames if best else recorded[:: -math.ceil(len(recorded) / _TRIED)]
+                sample = self._cut(reading, frames)
+            except InputError as error:
+                errors.append(error)
+                continue
+            trusted = not best and place < len(numberings)
+            matches = sum(match > (MATCHED if trusted else _CLEAR) for match in _matches(sample))
+            if trusted or matches > most:
+                best, most = (reading, lost, sample, note), matches
+            if most == len(sample):
+                break
+        if best is None:
+            raise errors[0]
+        self._stream, self.lost, sample, note = best
+        self._notes += [note] * bool(note)
+        return sample
+
+    def _lost(self, stream: Recording) -> np.ndarray:
+        self._framing.check(stream)
+        ends = self._framing.starts[:, None] + self._framing.offsets
+        if (lost := ~stream.holds(ends - self._framing.prefixes, ends + self._framing.size - 1).all(1)).all():
+            raise InputError("core:global_index or core:offset leaves no frame whole: check frame_starts")
+        return np.asarray(lost)
+
+    def _cut(self, stream: framing.Stream, frames: np.ndarray) -> Capture:
+        check_limits(self.sizes | {"F": len(frames)})
+        values = {key: self._layout.of_frames(key, value, frames) for key, value in self._values.items()}
+        return Capture(stream=stream, **values | {"frame_starts": self._framing.starts[frames]})
 
 
-def _of_frames(key: str, value: Any, frames: slice, sizes: Mapping[str, int]) -> Any:
-    if key in ("noise_var", "input_power") and np.size(value) > 1:
-        return np.ravel(value)[frames]
-    rank = _PER_FRAME.get(key, -1) + (key in ("D", "H") and "P" in sizes)
-    diagonal = key == "g" and np.shape(value) == (sizes["N"],) * 2 and np.count_nonzero(value) <= sizes["N"]
-    return value[frames] if np.ndim(value) == rank and len(value) == sizes["F"] and not diagonal else value
+def _matches(capture: Capture) -> list[float]:
+    """How much better than chance the pilots explain each frame."""
+    return [Examination.of(capture[frame], frozenset()).match for frame in range(capture.frames)]

@@ -11,14 +11,11 @@ import torch
 
 from unfolded_mm.errors import InputError, check_integer
 from unfolded_mm.io.capture_files import CaptureFiles
-from unfolded_mm.io.keys import ARRAY_KEYS, FIRST_KEYS, KEYS
+from unfolded_mm.io.keys import FIRST_KEYS, KEYS, THIRD_KEYS
 from unfolded_mm.io.layout import AXES
 from unfolded_mm.io.recordings import write_recording
 from unfolded_mm.io.writer import write_arrays
-from unfolded_mm.system import framing
 from unfolded_mm.system.capture import Capture
-
-_THIRD_KEYS = {*ARRAY_KEYS, "min_delay", "antenna_delays", "symbol_times"}
 
 
 def load_capture(
@@ -30,6 +27,7 @@ def load_capture(
     activity_ratio: float | None = None,
     array: tuple[int, int] | None = None,
     array_order: str = "rows",
+    skip_checksum: bool = False,
 ) -> Capture:
     """Read a .npz, .mat (v4 to v7.3), HDF5 or SigMF capture. What was assumed is in the capture's ``notes``.
 
@@ -41,10 +39,11 @@ def load_capture(
         noise_var, activity_ratio, array: used in place of the file's own.
         array_order: ``rows`` if antenna m is row * columns + column, and ``columns`` if it is column * rows + row.
             Antennas keep their numbers: the capture's ``array`` is then the transposed panel.
+        skip_checksum: whether to ignore a recording's ``core:sha512``, whose check reads the whole file.
     """
     stated = {"noise_var": noise_var, "activity_ratio": activity_ratio, "array_shape": array}
     with ExitStack() as stack:
-        return CaptureFiles(path, names, axes, stated, array_order, stack).capture()
+        return CaptureFiles(path, names, axes, stated, array_order, stack, skip_checksum).capture()
 
 
 def save_capture(path: str | Path, capture: Capture) -> None:
@@ -55,7 +54,7 @@ def save_capture(path: str | Path, capture: Capture) -> None:
 def write_capture(path: str | Path, capture: Capture, arrays: Mapping[str, Any]) -> None:
     """With these ``arrays`` as its keys."""
     per_frame = {"noise_var", "input_power", *AXES} - ({"D"} if capture.D.ndim < capture.R.ndim else set())
-    third = arrays.keys() & {*_THIRD_KEYS, *framing.KEYS} or (capture.band is not None and capture.band.shift)
+    third = arrays.keys() & set(THIRD_KEYS) or (capture.band is not None and capture.band.shift)
     version = 3 if third else 2 if arrays.keys() - FIRST_KEYS or capture.pilots_vary else 1
     arrays = {key: value for key, value in arrays.items() if key not in capture.guessed}
     write_arrays(path, arrays | {"array_shape": torch.tensor(capture.array, dtype=torch.float64)}, per_frame, version)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import permutations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,13 @@ class Layout:
             order, values = "F" + order, values[None]
         return values.transpose([order.index(axis) for axis in _axes(self.sizes)[key] if axis in order])
 
+    def of_frames(self, key: str, values: Any, frames: np.ndarray) -> Any:
+        """What ``values``, which are arranged, hold of some ``frames``."""
+        if key in ("noise_var", "input_power") and np.size(values) > 1:
+            return np.ravel(values)[frames]
+        framed = key in self.orders and values.ndim == len(_axes(self.sizes)[key]) and len(values) == self.sizes["F"]
+        return values[frames] if framed else values
+
 
 class _Fit(NamedTuple):
     """Orders of R and D that agree on their sizes, and how far each is from the documented one."""
@@ -72,7 +79,7 @@ def find_layout(shapes: Shapes, frames_last: bool, given: Mapping[str, str]) -> 
     fits = _fits(shapes, frames_last, given, axes)
     best = _nearest(fits, shapes)
     for key, shape in shapes.items():
-        if not fits_sizes(key, shape, best.sizes):
+        if not _fits_sizes(key, shape, best.sizes):
             raise InputError(_misfit(key, shapes, best, fits))
 
     orders = {"R": best.r_order, "D": best.d_order}
@@ -87,7 +94,7 @@ def find_layout(shapes: Shapes, frames_last: bool, given: Mapping[str, str]) -> 
     return Layout(orders, best.sizes, [note] if best.cost else [])
 
 
-def fits_sizes(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
+def _fits_sizes(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
     """Whether an array of ``shape`` could be the optional ``key``, in some order."""
     if key in _VECTORS:
         axis, shared = _VECTORS[key]
@@ -97,13 +104,13 @@ def fits_sizes(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
     if key in _TABLES:
         return len(_long(shape)) < 2 or (len(shape) == 2 and sizes["F"] in shape)
     if key in ("H", "s"):
-        return fits_truth(key, shape, sizes)
+        return _fits_truth(key, shape, sizes)
     if key == "g" and _long(shape) in ((), (sizes["N"], sizes["N"])):
         return True
     return key not in ("g", *_ANTENNA_TABLES) or bool(_orders(key, shape, sizes, False, {}))
 
 
-def fits_truth(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
+def _fits_truth(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
     """Whether ``shape`` could be ``H`` or ``s``. For one frame, s may be the paper's diagonal matrix S."""
     diagonal = key == "s" and sizes["F"] == 1 and shape == (sizes["N"], sizes["N"])
     return diagonal or sorted(_long(shape)) == sorted(_long(tuple(sizes[axis] for axis in _axes(sizes)[key])))
@@ -179,7 +186,7 @@ def _nearest(fits: list[_Fit], shapes: Shapes) -> _Fit:
 
     def rank(fit: _Fit) -> tuple[int, int, bool]:
         # Only what cannot be meant per antenna has a say: anything else would take antennas for frames.
-        witnesses = sum(not fits_truth(key, shapes[key], fit.sizes) for key in ("H", "s") if key in shapes)
+        witnesses = sum(not _fits_truth(key, shapes[key], fit.sizes) for key in ("H", "s") if key in shapes)
         witnesses += "g" in shapes and bool(_long(shapes["g"])) and fit.sizes["N"] not in shapes["g"]
         return witnesses, fit.cost, fit.sizes.get("S") != fit.sizes.get("P")
 
@@ -198,7 +205,7 @@ def _misfit(key: str, shapes: Shapes, best: _Fit, fits: list[_Fit]) -> str:
     if key in ("noise_var", *_TABLES) and best.sizes["M"] in _long(shapes[key]):
         pair = _TABLES if key in _TABLES else (key,)
         remedy = "for values per antenna, use --map " + " ".join(f"antenna_{name}={name}" for name in pair)
-    if other := next((fit for fit in fits if all(fits_sizes(*item, fit.sizes) for item in shapes.items())), None):
+    if other := next((fit for fit in fits if all(_fits_sizes(*item, fit.sizes) for item in shapes.items())), None):
         remedy += f"; if R and D are stored in another order, say so, as in {other.option}"
     return f"{_describe(shapes, key)}, which does not fit {known}: {remedy}"
 

@@ -1,73 +1,68 @@
-"""SigMF recordings, archives and collections. Their samples stay on disk until a part of them is asked for."""
+"""SigMF recordings as a stream. Their samples stay on disk until some of them are asked for."""
 
 import hashlib
-import json
 import re
-import shutil
-import tarfile
-import tempfile
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from unfolded_mm.errors import InputError, check_integer
 from unfolded_mm.io.atomic import write_whole
 from unfolded_mm.io.iq import from_parts
-from unfolded_mm.limits import MAX_ANTENNAS, check_bytes
+from unfolded_mm.io.sigmf_files import DATA, Member, metadata_files
+from unfolded_mm.io.variables import Variable, parsing
+from unfolded_mm.limits import MAX_ANTENNAS
 
-META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
-_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-
-
-def is_recording(path: str | Path) -> bool:
-    return str(path).lower().endswith((META, DATA, COLLECTION, *_ARCHIVES))
+# Radios on one clock report rates and carriers that differ by less than this share.
+_ONE_CLOCK = 1e-6
 
 
-class _Bytes(NamedTuple):
-    """A file, or a member of an archive."""
+@dataclass(frozen=True, eq=False)
+class _Dataset:
+    """The samples of so many ``channels``, each as two parts of type ``part``, in K segments.
 
-    name: str
-    path: Path
-    offset: int
-    size: int
+    Attributes:
+        places: where each segment starts in the file, in samples, [K].
+        indices: where it starts in the stream, which counts the samples that were dropped, [K].
+        offset: the number that the metadata give to the file's first sample.
+        stated: the values that they give of ``sample_rate`` and ``carrier_frequency``.
+    """
 
-    def json(self) -> dict[str, Any]:
-        check_bytes(self.name, 32 * self.size, "check that it is SigMF's metadata")
-        with self.path.open("rb") as file:
-            file.seek(self.offset)
-            return dict(json.loads(file.read(self.size)))
-
-    def verify(self, checksum: Any, source: str) -> None:
-        from sigmf.hashing import calculate_sha512
-
-        if checksum and calculate_sha512(self.path, offset=self.offset, size=self.size) != str(checksum).lower():
-            raise InputError(
-                f"{self.name} does not have the checksum that {source} states: it is cut short or damaged, so "
-                "copy it again"
-            )
-
-
-class _Dataset(NamedTuple):
-    """``samples`` of so many interleaved ``channels``, each as two parts of type ``part``."""
-
-    data: _Bytes
+    data: Member
     part: np.dtype
     channels: int
-    samples: int
-    rate: float | None
-    carriers: tuple[float, ...]
+    places: np.ndarray
+    indices: np.ndarray
+    offset: int
+    stated: dict[str, list[float]]
+    interleaved: bool = True
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        first = self.data.offset + 2 * self.channels * self.part.itemsize * start
-        parts = np.fromfile(self.data.path, self.part, 2 * self.channels * (stop - start), offset=first)
+    @property
+    def samples(self) -> int:
+        return self.data.size // (2 * self.channels * self.part.itemsize)
+
+    @property
+    def end(self) -> int:
+        """The index that follows the last sample's."""
+        return int(self.indices[-1] - self.places[-1] + self.samples)
+
+    def place(self, index: np.ndarray) -> np.ndarray:
+        """In the file, of the stream's samples ``index``. It is -1 for those that were not recorded."""
+        segment = self.indices.searchsorted(index, "right") - 1
+        place = index - (self.indices - self.places)[segment]
+        return np.where((segment >= 0) & (place < np.append(self.places[1:], self.samples)[segment]), place, -1)
+
+    def read(self, index: np.ndarray) -> np.ndarray:
+        """Complex [channels, ...]."""
+        shape = (self.samples, self.channels, 2) if self.interleaved else (self.channels, self.samples, 2)
+        parts: np.ndarray = np.memmap(self.data.path, self.part, "r", self.data.offset, shape)
+        parts = (parts.swapaxes(0, 1) if self.interleaved else parts)[:, self.place(index)]
         # Counts stay counts, and single precision holds those of up to 16 bits.
-        parts = parts.astype("f4" if self.part.itemsize < 4 or self.part.name == "float32" else "f8")
-        return from_parts(self.data.name, *parts.reshape(-1, self.channels, 2).T)
+        return from_parts(self.data.name, *np.moveaxis(parts.astype(np.promote_types(self.part, "f4")), -1, 0))
 
 
 @dataclass(frozen=True)
@@ -76,50 +71,75 @@ class Recording:
 
     datasets: Sequence[_Dataset]
 
-    @classmethod
-    def open(cls, path: Path, stack: ExitStack) -> "Recording":
-        """A compressed archive is unpacked into a temporary folder, which ``stack`` removes."""
-        if path.name.lower().endswith(_ARCHIVES):
-            files, entries = _members(path, stack), []
-        else:
-            path = path.with_suffix(META) if path.suffix.lower() == DATA else path
-            files, entries = _Folder(path.parent), [path.name]
-        entries = entries or [name for name in files if name.endswith(COLLECTION)]
-        entries = entries or [name for name in files if name.endswith(META)]
-        if len(entries) != 1:
-            raise InputError(
-                f"{path} holds {len(entries)} recordings: give one, or a collection that orders the antennas"
-            )
-        names = _streams(files, entries[0]) if entries[0].lower().endswith(COLLECTION) else entries
-        datasets = [_dataset(files, name) for name in names]
-        for what in ("rate", "carriers"):
-            if len({value for each in datasets if (value := getattr(each, what))}) > 1:
-                kind = "sample rates" if what == "rate" else "carrier frequencies"
-                raise InputError(f"the recordings in {path} have different {kind}: give those of one array")
-        return cls(datasets)
-
     @property
     def shape(self) -> tuple[int, int]:
         """Radios that were stopped one after another have recordings of unequal length. The shortest counts."""
-        return sum(each.channels for each in self.datasets), min(each.samples for each in self.datasets)
+        return sum(each.channels for each in self.datasets), min(each.end for each in self.datasets)
 
-    @property
-    def keys(self) -> dict[str, Any]:
-        """Those of a capture that the metadata state."""
-        rate, carriers = max(each.rate or 0 for each in self.datasets), max(each.carriers for each in self.datasets)
-        return {key: value for key, value in (("sample_rate", rate), ("carrier_frequency", carriers)) if value}
+    def __getitem__(self, index: tuple[slice, np.ndarray]) -> np.ndarray:
+        return np.concatenate([each.read(index[1]) for each in self.datasets])[index[0]]
 
-    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
-        start, stop, _ = index[1].indices(self.shape[1])
-        return np.concatenate([each.read(start, stop) for each in self.datasets])[index[0]]
+    def holds(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Whether every radio recorded all samples from ``first`` to ``last``."""
+        spans = ((each.place(first), each.place(last)) for each in self.datasets)
+        return np.all([(start >= 0) & (end - start == last - first) for start, end in spans], axis=0)
+
+    def numberings(self) -> Iterator[tuple["Recording", str]]:
+        """How ``frame_starts`` may count its samples, each way with a note. SigMF's own is first."""
+        first = min(each.indices[0] for each in self.datasets)
+        numbered = any((each.indices != each.places).any() for each in self.datasets)
+        counted = "frame_starts follow core:offset and core:global_index, with the first recorded sample as number"
+        yield self, f"{counted} {first}" * numbered
+        for origin in sorted({0, self.datasets[0].offset} - {first}):
+            moved = [replace(each, indices=each.indices - first + origin) for each in self.datasets]
+            yield Recording(moved), f"{counted} {origin}, not {first}"
+        if numbered:
+            stored = Recording([replace(each, indices=each.places) for each in self.datasets])
+            yield stored, "frame_starts count the stored samples from 0, as core:global_index does not fit them"
+
+    def departures(self) -> Iterator[tuple["Recording", str]]:
+        """The usual ways in which samples are not stored as the metadata say, each with a note."""
+        part = self.datasets[0].part
+        planar = Recording([replace(each, interleaved=False) for each in self.datasets])
+        yield planar, "the recording holds one channel after another, where SigMF interleaves them: it was read so"
+        for other in dict.fromkeys([part.newbyteorder(), *(np.dtype(name) for name in ("<f8", "<f4", "<i2"))]):
+            retyped = Recording([replace(each, part=other) for each in self.datasets])
+            yield retyped, f"the recording holds {_datatype(other)}, and not {_datatype(part)}: it was read so"
+
+
+def recording_variables(
+    paths: Sequence[str | Path], stack: ExitStack, skip_checksum: bool
+) -> tuple[dict[str, Variable], list[str]]:
+    """The keys of a capture that the recordings of one array give, and notes."""
+    source = " and ".join(map(str, paths))
+    with parsing(source):
+        files, notes = metadata_files(paths, stack)
+        datasets = [_dataset(file, skip_checksum, notes) for file in files]
+    recording = Recording(datasets)
+    if max(each.offset for each in datasets) >= min(each.offset + each.samples for each in datasets):
+        raise InputError(f"core:offset shows that {source} follow each other in time: give one part at a time")
+    shape = recording.shape
+    variables = {"stream": Variable("stream", shape, 16, False, lambda: recording[:, np.arange(shape[1])], recording)}
+    for key in ("sample_rate", "carrier_frequency"):
+        if not (stated := [each.stated[key] for each in datasets if each.stated[key]]):
+            continue
+        if (spread := np.ptp([own[0] for own in stated])) > _ONE_CLOCK * abs(stated[0][0]):
+            raise InputError(f"{key} differs by {spread:.3g} Hz within {source}: give the recordings of one array")
+        if spread:
+            notes.append(f"{key} differs by {spread:.3g} Hz between the radios, which are taken to share one clock")
+        # A recording that was retuned has several carriers, which matters only if one is needed.
+        values = np.unique(np.concatenate(stated))
+        values = values[:1] if np.allclose(values, values[0], _ONE_CLOCK) else values
+        variables[key] = Variable.of(key, values)
+    return variables, notes
 
 
 def write_recording(path: Path, samples: np.ndarray, rate: float | None) -> None:
     """Write complex ``samples`` [samples, M] beside the metadata file ``path``."""
     from sigmf import SigMFFile
 
-    data = np.ascontiguousarray(samples, samples.dtype.newbyteorder("<")).tobytes()
-    stated = {"core:datatype": f"cf{4 * samples.itemsize}_le", "core:num_channels": samples.shape[1]}
+    data = np.ascontiguousarray(samples).tobytes()
+    stated = {"core:datatype": _datatype(samples.real.dtype), "core:num_channels": samples.shape[1]}
     stated |= {"core:sha512": hashlib.sha512(data).hexdigest(), "core:recorder": "unfolded_mm"}
     metadata = SigMFFile(global_info=stated | ({} if rate is None else {"core:sample_rate": rate}))
     metadata.add_capture(0)
@@ -127,100 +147,64 @@ def write_recording(path: Path, samples: np.ndarray, rate: float | None) -> None
     write_whole(path, metadata.dumps().encode())
 
 
-class _Folder(dict[str, _Bytes]):
-    def __init__(self, folder: Path) -> None:
-        super().__init__()
-        self._folder = folder
-
-    def __missing__(self, name: str) -> _Bytes:
-        if not (path := self._folder / name).is_file():
-            raise KeyError(name)
-        return _Bytes(str(path), path, 0, path.stat().st_size)
+def _datatype(part: np.dtype) -> str:
+    return f"c{part.kind}{8 * part.itemsize}_{'be' if part.str[0] == '>' else 'le'}"
 
 
-def _find(files: dict[str, _Bytes], name: str, source: str) -> _Bytes:
-    try:
-        return files[PurePosixPath(name).name if not isinstance(files, _Folder) else name]
-    except KeyError:
-        raise InputError(f"{name}, which {source} needs, is missing: keep the files of a recording together") from None
-
-
-def _members(path: Path, stack: ExitStack) -> dict[str, _Bytes]:
-    """By their names without folders."""
-    if path.name.lower().endswith(".sigmf"):
-        with tarfile.open(path, "r:") as archive:
-            members = [_Bytes(each.name, path, each.offset_data, each.size) for each in archive if each.isfile()]
-        if any(member.offset + member.size > path.stat().st_size for member in members):
-            raise EOFError("it ends inside a file")
-    else:
-        folder, members = Path(stack.enter_context(tempfile.TemporaryDirectory())), []
-        for number, (name, source) in enumerate(_compressed(path)):
-            with (target := folder / str(number)).open("wb") as file:
-                shutil.copyfileobj(source, file)
-            members.append(_Bytes(name, target, 0, target.stat().st_size))
-    # macOS adds a hidden companion to each file that it packs.
-    members = [member for member in members if not PurePosixPath(member.name).name.startswith("._")]
-    files = {PurePosixPath(member.name).name: member for member in members}
-    if len(files) < len(members):
-        raise InputError(f"{path} holds two files of one name: unpack it, and give one recording or collection")
-    return files
-
-
-def _compressed(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
-    if path.suffix.lower() == ".zip":
-        with zipfile.ZipFile(path) as packed:
-            yield from ((each.filename, packed.open(each)) for each in packed.infolist() if not each.is_dir())
-        return
-    with tarfile.open(path) as archive:
-        yield from ((each.name, file) for each in archive if each.isfile() and (file := archive.extractfile(each)))
-
-
-def _streams(files: dict[str, _Bytes], name: str) -> list[str]:
-    """The metadata files of a collection, whose streams are objects or the older pairs of a name and a hash."""
-    names = []
-    for stream in _find(files, name, "the recording").json()["collection"]["core:streams"]:
-        stem, checksum = (stream["name"], stream.get("hash")) if isinstance(stream, dict) else stream
-        names.append(stem.removesuffix(META) + META)
-        _find(files, names[-1], name).verify(checksum, name)
-    if not 0 < len(names) <= MAX_ANTENNAS:
-        raise InputError(f"{name} lists {len(names)} recordings: give one for each antenna")
-    return names
-
-
-def _dataset(files: dict[str, _Bytes], name: str) -> _Dataset:
-    from sigmf import SigMFFile
-    from sigmf.sigmffile import dtype_info
-
+def _dataset(file: Member, skip_checksum: bool, notes: list[str]) -> _Dataset:
     # Not validated against the schema, which recordings often break in fields that do not matter here.
-    metadata = SigMFFile({"captures": [], "annotations": []} | _find(files, name, "the recording").json())
-    stated, segments = metadata.get_global_info(), metadata.get_captures()
-    if not re.fullmatch(r"[cr]((f32|f64|[iu](16|32))_[lb]e|[iu]8(_[lb]e)?)", str(stated.get("core:datatype"))):
-        raise InputError(f"{name} has the datatype {stated.get('core:datatype')}: give one of SigMF's, such as ci16_le")
-    kind, channels = dtype_info(stated["core:datatype"]), stated.get("core:num_channels", 1)
+    metadata, name = file.json(), file.name
+    stated, datatype = metadata["global"], str(metadata["global"].get("core:datatype"))
+    segments: list[dict[str, Any]] = metadata.get("captures") or [{}]
+    segments.sort(key=lambda segment: int(segment.get("core:sample_start", 0)))
+    if not (kind := re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(_[lb]e)?", datatype.lower())):
+        raise InputError(f"{name} has the datatype {datatype}: give one of SigMF's, such as ci16_le")
+    if kind[1] == "r":
+        raise InputError(f"{name} holds real samples ({datatype}): record I and Q, in a type such as ci16_le")
+    part = np.dtype(f"{'>' if kind[3] == '_be' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
+    channels = stated.get("core:num_channels", 1)
     channels = int(channels) if isinstance(channels, float) and channels.is_integer() else channels
     check_integer(f"core:num_channels in {name}", channels, 1, MAX_ANTENNAS)
-    if not kind["is_complex"]:
-        raise InputError(
-            f"{name} holds real samples ({stated['core:datatype']}): record I and Q, in a type such as ci16_le"
-        )
     if any(segment.get("core:header_bytes") for segment in segments[1:]):
         raise InputError(f"{name} has headers between its samples: write it as a conforming dataset")
-    own = PurePosixPath(name)
-    data = _find(files, str(own.with_name(stated.get("core:dataset") or own.stem + DATA)), name)
-    header = int(segments[0].get("core:header_bytes", 0)) if segments else 0
-    samples, spare = divmod(
-        data.size - header - int(stated.get("core:trailing_bytes", 0)), kind["sample_size"] * channels
-    )
-    marked = [
-        each["core:sample_start"] + each.get("core:sample_count", 0)
-        for each in (*segments, *metadata.get_annotations())
-    ]
-    if spare or samples <= 0 or samples + stated.get("core:offset", 0) < max(marked, default=0):
+
+    whole = file.beside(stated.get("core:dataset") or PurePosixPath(name).stem + DATA)
+    header = int(segments[0].get("core:header_bytes", 0))
+    size = whole.size - header - int(stated.get("core:trailing_bytes", 0))
+    if size <= 0 or size % (2 * channels * part.itemsize):
         raise InputError(
-            f"{data.name} is truncated: its {data.size} bytes are not all the samples of {channels} channels of "
-            f"{stated['core:datatype']} that {name} describes. Copy it again"
+            f"{whole.name} is truncated: its {whole.size} bytes are no whole number of samples of the {channels} "
+            f"channels of {datatype} that {name} describes. Copy it again, or correct those two"
         )
-    data.verify(stated.get("core:sha512"), name)
-    carriers = tuple(sorted({segment["core:frequency"] for segment in segments if "core:frequency" in segment}))
-    data = data._replace(offset=data.offset + header)
-    return _Dataset(data, kind["component_dtype"], channels, samples, stated.get("core:sample_rate"), carriers)
+    if not (skip_checksum or whole.has_checksum(stated.get("core:sha512"))):
+        raise InputError(
+            f"{whole.name} does not have the checksum that {name} states: it is cut short, damaged or edited. "
+            "Copy it again, or give --skip-checksum"
+        )
+    offset = int(stated.get("core:offset", 0))
+    places, indices = _segments(segments, offset, name, notes)
+    values = {
+        key: [float(each[field]) for each in entries if each.get(field)]
+        for key, field, entries in (
+            ("sample_rate", "core:sample_rate", [stated]),
+            ("carrier_frequency", "core:frequency", segments),
+        )
+    }
+    data = whole._replace(offset=whole.offset + header, size=size)
+    return _Dataset(data, part, channels, places, indices, offset, values)
+
+
+def _segments(
+    segments: Sequence[dict[str, Any]], offset: int, name: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each starts in the file, and in the stream. One with no ``global_index`` follows on without a gap."""
+    starts = np.array([int(segment.get("core:sample_start", offset)) for segment in segments])
+    # SigMF counts them from core:offset, and some recorders from 0 all the same.
+    places = starts - offset * (starts[0] >= offset)
+    leads = [offset]
+    for segment, place in zip(segments, places, strict=True):
+        leads.append(int(segment.get("core:global_index", place + leads[-1])) - place)
+    if ((dropped := np.diff(leads[1:], prepend=leads[1])) < 0).any():
+        notes.append(f"core:global_index goes back in {name}: no samples are taken to be lost there")
+    places[0] = 0
+    return places, places + leads[1] + dropped.clip(0).cumsum()

@@ -1,14 +1,17 @@
 """Result files: ``H_hat``, ``s_hat`` and ``llr``, with the fit and what was found about the receiver."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.io.variables import Variable, open_variables
 from unfolded_mm.io.writer import check_version, write_arrays
+from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.tensors import complex_tensor, numeric_tensor
 
 # Each key's field of ``Estimate``, and its axes. An OFDM result's H_hat has a fourth, P.
@@ -56,6 +59,23 @@ def load_estimate(path: str | Path) -> Estimate:
                 tensor = (complex_tensor if key in _COMPLEX else numeric_tensor)(key, values)
                 fields[field] = tensor != 0 if key in _LOGICAL else tensor
     return Estimate(**fields)
+
+
+def placed(part: Estimate, frames: Tensor, count: int, whole: Estimate | None = None) -> Estimate:
+    """``whole``, with ``part`` written into some ``frames`` of its ``count``. By default the others are zero."""
+    arrays = {}
+    for field, axes in _KEYS.values():
+        if "F" in axes and (values := getattr(part, field)) is not None:
+            earlier = getattr(whole, field, None)
+            arrays[field] = values.new_zeros(count, *values.shape[1:]) if earlier is None else earlier
+            arrays[field][frames] = values
+    return replace(whole or part, **arrays)
+
+
+def of_all_frames(result: Estimate, capture: Capture) -> Estimate:
+    """The ``result`` on ``capture.recorded()``, with zeros for the lost frames and the capture's own faults."""
+    result = result if capture.lost is None else placed(result, ~capture.lost, capture.frames)
+    return replace(result, notes=(*capture.faults, *result.notes), faults=(*capture.faults, *result.faults))
 
 
 def _frames_first(variable: Variable, rank: int) -> np.ndarray:

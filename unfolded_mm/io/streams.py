@@ -1,46 +1,38 @@
-"""A capture's stream as its R."""
+"""A capture's stream: which way round it is stored, and the R that stands for it until its frames are cut."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from unfolded_mm.errors import InputError
+from unfolded_mm.io.keys import OFDM_KEYS
 from unfolded_mm.io.variables import Variable
-from unfolded_mm.system.band import half_shift
-from unfolded_mm.system.framing import KEYS, Framing, Stream
+from unfolded_mm.system.framing import Framing, Stream
 from unfolded_mm.system.reading import framing_of
 
 # A stream with more rows than this, and than so many times its columns, is unlikely to have an antenna in each.
 _MANY_ROWS, _TALL = 512, 4
 
 
-@dataclass(frozen=True, eq=False)
-class Frames:
-    """The frames of a stream, which are cut when they are asked for."""
+def take_stream(
+    found: dict[str, Variable], orders: dict[str, str], keys: Mapping[str, Any]
+) -> tuple[Stream, Framing, list[str]]:
+    """The stream among the variables ``found``, the framing that ``keys`` state, and notes.
 
-    stream: Stream
-    framing: Framing
-
-    @classmethod
-    def of(cls, found: Mapping[str, Variable], orders: Mapping[str, str]) -> tuple["Frames", list[str]]:
-        """From the variables ``found`` for each key, and the user's ``orders`` of their axes. With notes."""
-        keys = {key: found[key].read() for key in KEYS if key in found}
-        spacing, subcarriers = (
-            found[key].read() if key in found else None for key in ("subcarrier_spacing", "subcarriers")
-        )
-        framing = framing_of(_pilot_shape(found["D"], orders.get("D"), keys, spacing), keys, spacing, subcarriers)
-        stream, notes = _oriented(found["stream"], orders.get("stream"), framing)
-        return cls(stream, framing.on(stream, bool(half_shift(subcarriers)))), notes
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        sizes = len(self.framing.starts), self.stream.shape[0], len(self.framing.offsets), self.framing.size
-        return sizes[:3] if self.framing.spacing is None else sizes
-
-    def __getitem__(self, frames: slice) -> np.ndarray:
-        return self.framing.cut(self.stream, frames)
+    An R of the right shape takes its place, with its frames where the set-up's files have theirs.
+    """
+    spacing, subcarriers = (found[key].read() if key in found else None for key in OFDM_KEYS[:2])
+    framing = framing_of(_pilot_shape(found["D"], orders.get("D"), keys, spacing), keys, spacing, subcarriers)
+    stream, notes = _oriented(found.pop("stream"), orders.pop("stream", None), framing)
+    sizes = {"F": len(framing.starts), "M": stream.shape[0], "T": len(framing.offsets), "S": framing.size}
+    axes, last = "MT" if framing.spacing is None else "MTS", found["D"].from_matlab
+    orders["R"] = axes + "F" if last else "F" + axes
+    found["R"] = Variable("R", tuple(sizes[axis] for axis in orders["R"]), 0, last, partial(np.array, 1j))
+    if framing.spacing is not None:
+        found["subcarrier_spacing"] = Variable.of("subcarrier_spacing", framing.spacing)
+    return stream, framing, notes
 
 
 def _pilot_shape(pilots: Variable, order: str | None, keys: Mapping[str, Any], spacing: Any) -> tuple[int, ...]:

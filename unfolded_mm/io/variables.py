@@ -1,4 +1,4 @@
-"""The numeric variables of a .npy, .npz, .mat, HDF5 or SigMF file. Sizes come from headers, and no pickle is read."""
+"""The numeric variables of a .npy, .npz, .mat or HDF5 file. Sizes come from headers, and no pickle is read."""
 
 import math
 import zipfile
@@ -14,7 +14,6 @@ import numpy as np
 from unfolded_mm.errors import InputError
 from unfolded_mm.io import matlab, matlab4
 from unfolded_mm.io.iq import from_compound, from_parts, part_names
-from unfolded_mm.io.recordings import Recording, is_recording
 from unfolded_mm.limits import check_bytes
 from unfolded_mm.system.framing import Stream
 
@@ -38,13 +37,17 @@ class Variable:
     load: Callable[[], np.ndarray]
     stream: Stream | None = None
 
+    @classmethod
+    def of(cls, name: str, values: np.ndarray | float) -> "Variable":
+        return cls(name, np.shape(values), 8, False, partial(np.array, values))
+
     def check_size(self) -> None:
-        size = math.prod(self.shape) * max(self.item_bytes, 8)  # small integers are widened
+        size = math.prod(self.shape) * (self.item_bytes and max(self.item_bytes, 8))  # small integers are widened
         check_bytes(f"{self.name} of shape {list(self.shape)}", size, "split the file, or check that it is whole")
 
     def read(self) -> np.ndarray:
         self.check_size()
-        with _damage(f"variable {self.name}"):
+        with parsing(f"variable {self.name}"):
             return self.load()
 
     def with_shape(self, shape: tuple[int, ...]) -> "Variable":
@@ -70,22 +73,24 @@ class Variable:
         )
 
 
+def existing(path: str | Path) -> Path:
+    if not Path(path).is_file():
+        raise InputError(f"{path} is not a file: check the path")
+    return Path(path)
+
+
 @contextmanager
 def open_variables(path: str | Path) -> Iterator[dict[str, Variable]]:
     """The variables of ``path`` by name. The format is taken from the contents, not from the file name."""
-    path = Path(path)
-    if not path.is_file():
-        raise InputError(f"{path} is not a file: check the path")
+    path = existing(path)
     with ExitStack() as stack:
-        with _damage(str(path)):
+        with parsing(str(path)):
             file = stack.enter_context(path.open("rb"))
             start = file.read(520)
             file.seek(0)
             if not start:
                 raise InputError(f"{path} is empty: save or copy it again")
-            if is_recording(path):
-                variables = list(_of_recording(Recording.open(path, stack)))
-            elif start.startswith(b"PK"):
+            if start.startswith(b"PK"):
                 variables = list(_npz(stack.enter_context(zipfile.ZipFile(file))))
             elif start.startswith(b"\x93NUMPY"):
                 variables = [_npy(path.stem, lambda: path.open("rb"))]
@@ -106,7 +111,8 @@ def open_variables(path: str | Path) -> Iterator[dict[str, Variable]]:
 
 
 @contextmanager
-def _damage(what: str) -> Iterator[None]:
+def parsing(what: str) -> Iterator[None]:
+    """Turn a parser's failure into an ``InputError``."""
     try:
         yield
     except InputError:
@@ -128,12 +134,6 @@ def _with_pairs(variables: dict[str, Variable]) -> dict[str, Variable]:
         if scope and (parts := part_names(fields)) and fields[parts[0]].shape == fields[parts[1]].shape:
             variables.setdefault(scope, fields[parts[0]].joined(fields[parts[1]], scope))
     return variables
-
-
-def _of_recording(recording: Recording) -> Iterator[Variable]:
-    yield Variable("stream", recording.shape, 16, False, lambda: recording[:, :], recording)
-    for key, value in recording.keys.items():
-        yield Variable(key, np.shape(value), 8, False, partial(np.array, value, float))
 
 
 def _npz(archive: zipfile.ZipFile) -> Iterator[Variable]:

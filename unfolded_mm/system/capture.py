@@ -12,18 +12,20 @@ from unfolded_mm.system import reading
 from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.band import Band, read_band
 from unfolded_mm.system.cfo import adjacent
-from unfolded_mm.system.framing import Framing
+from unfolded_mm.system.framing import KEYS as FRAME_KEYS
 from unfolded_mm.system.geometry import Geometry, read_geometry, read_panel_gains
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, energies, to_planes
 from unfolded_mm.system.quantiser import Quantiser
+from unfolded_mm.system.raw import clipping_adc, repeated_rows, signed_counts
 from unfolded_mm.system.rays import Rays
 from unfolded_mm.system.site import Site
 from unfolded_mm.system.tensors import real_tensor, real_vector
 
 # Until it is estimated from the data, unknown noise is taken to be this share of the input power.
 _NOISE_SHARE = 0.01
-_PER_FRAME = ("R", "noise_var", "input_power", "cells", "antenna_thresholds", "antenna_levels", "H", "s")
+_TABLES = ("antenna_thresholds", "antenna_levels")
+_PER_FRAME = ("R", "noise_var", "input_power", "cells", *_TABLES, "H", "s", "lost", "numbers")
 _PER_ANTENNA = ("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised")
 
 
@@ -48,7 +50,7 @@ class Capture:
         H: the true channels, [F, M, N], for scoring.
         s: the true activity, [F, N], for scoring and ``oracle``. Without it, it is read off ``H``.
         array: (rows, columns) of a planar array whose antenna m is row * columns + column.
-        rays: the rays behind ``H``, for ``genie``.
+        rays: the rays behind ``H``, or its covariances, for ``genie``.
         antenna_gains: complex [M], by which each antenna multiplies the signal. Zero is a dead one. H includes them.
         dc_offset: complex [M], added to Y.
         antenna_noise_var: [M], in place of ``noise_var``, which then holds its mean.
@@ -79,6 +81,9 @@ class Capture:
         ray_gains: the true antenna gains, by which the ``rays`` are multiplied. Ground truth, for ``genie``.
         guessed: which of ``g``, ``noise_var`` and ``input_power`` hold a first guess that ``estimate`` refines.
         notes: what was assumed or inferred, in words.
+        faults: the defects that the samples show by themselves, which ``estimate`` reports.
+        lost: bool [F], the frames that a gap in a recording runs through, if any. ``estimate`` gives zeros for them.
+        numbers: [F], what messages call the frames, if they are part of a longer recording.
         excerpt: whether these frames are part of a job whose caller reports on the whole, so that estimators need not.
     """
 
@@ -88,6 +93,9 @@ class Capture:
     panel_gains: Tensor | None = None
     antenna_delays: Tensor | None = None
     symbol_times: Tensor | None = None
+    lost: Tensor | None = None
+    numbers: Tensor | None = None
+    faults: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -129,8 +137,13 @@ class Capture:
         self.band: Band | None = None
         ofdm = {"subcarriers": subcarriers, "max_delay": max_delay, "frequency_domain": frequency_domain}
         ofdm["min_delay"] = min_delay
-        R, framing = reading.framed(R, D, stream, frame, subcarrier_spacing, subcarriers)
-        if stream is not None and framing is not None:
+        if unknown := frame.keys() - set(FRAME_KEYS):
+            raise TypeError(f"Capture() got an unexpected keyword argument {min(unknown)!r}")
+        if D is None or (R is None) == (stream is None):
+            raise InputError("a capture needs the pilots D, and either R or stream: give those")
+        frame = {key: value for key, value in frame.items() if value is not None}
+        if stream is not None:
+            R, framing = reading.cut_stream(stream, D, frame, subcarrier_spacing, subcarriers)
             subcarrier_spacing = framing.spacing
         given = [key for key, value in (*ofdm.items(), ("antenna_delays", antenna_delays)) if value is not None]
         if subcarrier_spacing is None and given:
@@ -138,9 +151,11 @@ class Capture:
         self.R, self.D = reading.samples_and_pilots(R, D, subcarrier_spacing is not None, subcarriers)
         if subcarrier_spacing is not None:
             self.band, self.notes = read_band(self.R.shape[3], self.D, subcarrier_spacing, **ofdm)
+        if frame or stream is not None:
+            framing = reading.framing_of_frames(self.R, frame, subcarrier_spacing) if stream is None else framing
+            self.D = framing.as_received(self.D, self.band)
+            symbol_times = framing.times if symbol_times is None else symbol_times
         self.symbol_times = reading.symbol_times(symbol_times, self.pilot_length)
-        if framing is not None:
-            vars(self).update(vars(self.framed_by(framing)))
         sizes = self.frames, self.antennas, self.devices, self.pilot_length
         check_sizes(*sizes, self.R.element_size(), *self.channel_shape[3:], *self.R.shape[3:])
         self.activity_ratio = reading.activity_ratio(activity_ratio)
@@ -179,6 +194,9 @@ class Capture:
         self.antenna_thresholds: Tensor | None = None
         self.antenna_levels: Tensor | None = None
         if antenna_thresholds is None and antenna_levels is None:
+            if self.unquantised is None:
+                self.R, notes = signed_counts(self.R, thresholds, levels)
+                self.notes += notes
             stated = [key for key, value in (("g", g), ("input_power", input_power)) if value is not None]
             self._read_shared_adc(thresholds, levels, stated)
         elif thresholds is None and levels is None:
@@ -186,6 +204,7 @@ class Capture:
             self.antenna_thresholds, self.antenna_levels, self.cells = tables
         else:
             raise InputError("thresholds or levels is given with antenna_thresholds or antenna_levels: give one pair")
+        self.faults = repeated_rows(self.samples.detach(), self.cells is not None)
         self._power_stated = input_power is not None
         if input_power is None:
             self._measure_power()
@@ -327,13 +346,20 @@ class Capture:
         gains = self.antenna_gains
         return values if gains is None else values * (gains != 0) / torch.where(gains != 0, gains, 1)
 
-    def framed_by(self, framing: Framing) -> "Capture":
-        """With the phases and the times that its pilot symbols have in that ``framing``."""
-        times = reading.symbol_times(framing.times, self.pilot_length)
-        return self.updated(
-            D=framing.as_received(self.D, self.band),
-            symbol_times=times if self.symbol_times is None else self.symbol_times,
-        )
+    def blanked(self, lost: Any) -> "Capture":
+        """With the frames that were ``lost``, bool [F], marked as such, and zeros for their samples and truth."""
+        if not (lost := torch.as_tensor(lost, device=self.R.device)).any():
+            return self
+        arrays = {name: value.clone() for name in ("R", "H", "s") if (value := getattr(self, name)) is not None}
+        for value in arrays.values():
+            value[lost] = 0
+        return self.updated(**arrays, lost=lost, numbers=torch.arange(self.frames, device=lost.device))
+
+    def recorded(self) -> "Capture":
+        """The frames that are not ``lost``."""
+        if self.lost is not None and self.lost.all():
+            raise InputError(self.faults[0])
+        return self if self.lost is None else self.select(~self.lost)
 
     def __len__(self) -> int:
         return self.frames
@@ -443,7 +469,13 @@ class Capture:
         used = slice(None) if self.unquantised is None else ~self.unquantised
         if not (quantised := samples[..., used]).numel():
             return
-        if (adc := read_adc(quantised, thresholds, levels, self.input_power.detach(), stated)) is not None:
+        adc = read_adc(quantised, thresholds, levels, self.input_power.detach(), stated)
+        if adc is None and self.unquantised is None and (rails := clipping_adc(self.R)) is not None:
+            self.R = rails.straight_through(self.R) if self.R.requires_grad else rails(self.R)
+            adc = read_adc(self._samples(), rails.thresholds, rails.levels, self.input_power)
+            low, high = rails.levels[0, [0, -1]]
+            self.notes += (f"R clips at {low:g} and {high:g}: samples there are taken to lie at or beyond those rails",)
+        if adc is not None:
             self.quantiser, self.cells = adc.quantiser, adc.cells
             self.notes += tuple(adc.notes)
             if self.unquantised is not None:

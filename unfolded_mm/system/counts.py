@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded_mm.system.quantiser import gaussian_cells
 
 # Past this, floating-point numbers are whole because of their size alone.
-_LARGEST_COUNT = 2**17
+LARGEST_COUNT = 2**17
 # Ratios of powers: what sampling explains, what gain control leaves between frames, and what an unusual load does.
 _SAME, _CONTROLLED, _USUAL_LOAD, _ANY_LOAD = 1.12, 1.5, 2.5, 30.0
 # In a signal of more steps rms than this, half a step of offset can be neither seen nor felt.
@@ -20,7 +20,7 @@ _WIDE = 5.0
 
 
 def are_counts(values: Tensor) -> bool:
-    return torch.equal(2 * values, (2 * values).round()) and bool(values.abs().max() <= _LARGEST_COUNT)
+    return torch.equal(2 * values, (2 * values).round()) and bool(values.abs().max() <= LARGEST_COUNT)
 
 
 def place_thresholds(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.limits import MAX_SUBCARRIERS
 from unfolded_mm.system.band import Band
-from unfolded_mm.system.tensors import real_scalar, real_tensor
+from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.tensors import complex_tensor, real_scalar, real_tensor
 
 KEYS = (
     "frame_starts",
@@ -27,15 +28,20 @@ KEYS = (
 _SAMPLED = 16
 # A prefix's sample is clean if it repeats the symbol's end as well as the best does, within this share and chance.
 _CLEAN = 0.05
+# A sample rate that was measured lies within this share of the nominal one.
+RATE_ERROR = 1e-4
+# Every subcarrier spacing of LTE and NR is a multiple of this, in Hz.
+_RASTER = 1250
 
 
+@runtime_checkable
 class Stream(Protocol):
     """Complex samples [M, samples], which may still be on disk."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
 
-    def __getitem__(self, index: tuple[slice, slice]) -> Any: ...
+    def __getitem__(self, index: tuple[slice, np.ndarray]) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,34 +101,32 @@ class Framing:
         """Of the pilot symbols, in mean symbols."""
         return torch.from_numpy(self.offsets / self.period)
 
-    def on(self, stream: Stream, half_shift: bool = False) -> "Framing":
-        """Checked against ``stream``, with the window opened early enough to keep the next symbol out of it."""
+    def check(self, stream: Stream) -> None:
         ends = self.starts + self.offsets[-1] + self.size
         if len(late := np.flatnonzero(ends > stream.shape[1])):
             raise InputError(
                 f"frame {late[0]} is past the end of the stream: its pilots end at sample {ends[late[0]]} of "
                 f"{stream.shape[1]}. Check frame_starts, which count from 0, and that the recording is whole"
             )
+
+    def on(self, stream: Stream, half_shift: bool = False) -> "Framing":
+        """Checked against ``stream``, with the window opened early enough to keep the next symbol out of it."""
+        self.check(stream)
         if self.spacing is None or (shortest := int(self.prefixes.min())) < 2:
             return self
         # An early path spoils the prefix's likeness to the symbol's end from the back, a late one from the front.
-        starts, unlike = self.starts[:: -(-len(self.starts) // _SAMPLED)], np.zeros(shortest)
-        for end in (starts[:, None] + self.offsets).flat:
-            symbol = np.asarray(stream[:, end - shortest : end + self.size], dtype=complex)
-            unlike += np.square(abs(symbol[:, :shortest] - (-1) ** half_shift * symbol[:, -shortest:])).sum(0)
+        starts = self.starts[:: -(-len(self.starts) // _SAMPLED)]
+        places = np.add.outer((0, self.size), self.offsets[:, None] - 1 - np.arange(shortest))
+        pairs = (complex_tensor("stream", stream[:, start + places]) for start in starts)
+        unlike = torch.stack([abs2(pair[:, 0] - (-1) ** half_shift * pair[:, 1]).sum((0, 1)) for pair in pairs]).sum(0)
         chance = 4 / math.sqrt(len(starts) * len(self.offsets) * stream.shape[0])
-        return replace(self, advance=int((unlike[::-1] <= unlike.min() * (1 + _CLEAN + chance)).argmax()))
+        return replace(self, advance=int((unlike <= unlike.min() * (1 + _CLEAN + chance)).byte().argmax()))
 
-    def cut(self, stream: Stream, frames: slice = slice(None)) -> np.ndarray:
-        """R of some ``frames``, [F, M, T, S] or [F, M, T]. Symbols between the pilots are not read."""
-        starts, opens = self.starts[frames], self.offsets - self.advance
-        samples = np.empty((len(starts), stream.shape[0], len(opens), self.size), np.asarray(stream[:, :1]).dtype)
-        runs = np.split(np.arange(len(opens)), np.flatnonzero(np.diff(opens) > 2 * self.size) + 1)
-        for frame, start in enumerate(starts):
-            for run in runs:
-                part = np.asarray(stream[:, start + opens[run[0]] : start + opens[run[-1]] + self.size])
-                samples[frame][:, run] = part[:, (opens[run] - opens[run[0]])[:, None] + np.arange(self.size)]
-        return samples[..., 0] if self.spacing is None else samples
+    def cut(self, stream: Stream) -> Tensor:
+        """R, [F, M, T, S] or [F, M, T], on the stream's device. Symbols between the pilots are not read."""
+        opens = self.starts[:, None] + self.offsets - self.advance
+        index = opens if self.spacing is None else opens[..., None] + np.arange(self.size)
+        return complex_tensor("stream", stream[:, index]).transpose(0, 1).contiguous()
 
     def as_received(self, pilots: Tensor, band: Band | None) -> Tensor:
         """D with the devices' phase compensation, and the delay that an early window adds."""
@@ -135,7 +139,10 @@ class Framing:
 
 
 def _symbol_size(keys: Mapping[str, Any], spacing: Any) -> tuple[int, float | None, float | None]:
-    """S, the subcarrier spacing and the sample rate. Any two give the third."""
+    """S, the subcarrier spacing and the sample rate. Any two give the third.
+
+    With OFDM the rate is the nominal one, whatever was measured, since devices count their symbols' times by that.
+    """
     size, rate = (real_scalar(key, keys[key]) if key in keys else None for key in ("fft_size", "sample_rate"))
     hertz = None if spacing is None else real_scalar("subcarrier_spacing", spacing)
     for key, value in (("fft_size", size), ("sample_rate", rate), ("subcarrier_spacing", hertz)):
@@ -147,19 +154,20 @@ def _symbol_size(keys: Mapping[str, Any], spacing: Any) -> tuple[int, float | No
         hertz = rate / size
     if hertz is None:
         raise InputError("fft_size is given without subcarrier_spacing or sample_rate: add one of them, in Hz")
-    if rate is not None and size is not None and not math.isclose(rate, size * hertz, rel_tol=1e-4):
+    if rate is not None and size is not None and not math.isclose(rate, size * hertz, rel_tol=RATE_ERROR):
         raise InputError(
             f"the sample rate of {rate:.9g} Hz contradicts fft_size: {size:g} subcarriers of {hertz:.9g} Hz make "
             f"{size * hertz:.9g} Hz. Correct one of them"
         )
     if (size := size or (rate and rate / hertz)) is None:
         raise InputError("fft_size is missing, which an OFDM stream needs: give it, or sample_rate in Hz")
-    if not math.isclose(size, round(size), rel_tol=1e-4) or size > MAX_SUBCARRIERS:
+    if not math.isclose(size, round(size), rel_tol=RATE_ERROR) or size > MAX_SUBCARRIERS:
         raise InputError(
             f"a symbol would have {size:.6g} samples: give a whole fft_size of up to {MAX_SUBCARRIERS}, or a sample "
             "rate that is such a multiple of subcarrier_spacing"
         )
-    return round(size), hertz, rate or size * hertz
+    nominal = _RASTER * round(hertz / _RASTER)
+    return round(size), hertz, round(size) * (nominal if math.isclose(hertz, nominal, rel_tol=RATE_ERROR) else hertz)
 
 
 def _carrier_cycles(keys: Mapping[str, Any], rate: float | None) -> float:

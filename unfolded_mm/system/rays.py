@@ -42,16 +42,6 @@ class Rays(NamedTuple):
         directions = torch.stack((depth, self.horizontal, self.vertical), dim=-1)
         return torch.from_numpy(geometry.steering(directions.numpy())).to(dtype)
 
-    def covariance_on(self, geometry: Geometry, dtype: torch.dtype) -> Tensor:
-        """E[h h^H] on a stated array, of links whose rays are those of one panel after another."""
-        by_panel = Rays(*(field.unflatten(1, (geometry.panels, -1)) for field in self))
-        covariance = self.power.new_zeros(len(self.power), len(geometry.panel), len(geometry.panel), dtype=dtype)
-        for ports in geometry.groups:
-            rays = Rays(*(field[:, geometry.panel[ports[0]]] for field in by_panel))
-            steering = rays.steering(geometry.reordered(ports), dtype)
-            covariance[:, ports[:, None], ports] = (steering * rays.power.to(dtype)[..., None]).mT @ steering.conj()
-        return covariance
-
     def _factors(self, array: tuple[int, int], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Two short vectors whose Kronecker product is the steering vector, which saves most of its exponentials."""
         rows, columns = array

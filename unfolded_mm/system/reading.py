@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError
 from unfolded_mm.system.band import half_shift
-from unfolded_mm.system.framing import KEYS, Framing
+from unfolded_mm.system.framing import Framing, Stream
 from unfolded_mm.system.shapes import whole_shapes
 from unfolded_mm.system.tensors import complex_samples, complex_tensor, real_tensor, real_vector
 
@@ -19,30 +19,22 @@ DEFAULT_ACTIVITY = 0.1
 SHARED = ("dc_offset", "unquantised")
 
 
-def framed(
-    R: Any, D: Any, stream: Any, keys: Mapping[str, Any], spacing: Any, subcarriers: Any
-) -> tuple[Any, Framing | None]:
-    """R, which may have to be cut from the ``stream``, and the layout of a frame if ``keys`` state one."""
-    if unknown := keys.keys() - set(KEYS):
-        raise TypeError(f"Capture() got an unexpected keyword argument {min(unknown)!r}")
-    if D is None or (R is None) == (stream is None):
-        raise InputError("a capture needs the pilots D, and either R or stream: give those")
-    keys = {key: value for key, value in keys.items() if value is not None}
-    if stream is None and not keys:
-        return R, None
-    if stream is None:
-        samples = samples_and_pilots(R, D, spacing is not None, subcarriers)[0]
-        if "frame_starts" in keys:
-            raise InputError("frame_starts is given with R, whose frames are cut already: leave it out")
-        if spacing is not None and "sample_rate" not in keys:
-            keys = {"fft_size": samples.shape[3], **keys}
-        return R, Framing.of(keys, samples.shape[2], spacing)
-    stream = stream.numpy(force=True) if isinstance(stream, Tensor) else np.asarray(stream)
-    if stream.ndim != 2 or stream.dtype.kind != "c":
-        raise InputError(f"stream has shape {list(stream.shape)} and type {stream.dtype}: give complex [M, samples]")
+def cut_stream(stream: Any, D: Any, keys: Mapping[str, Any], spacing: Any, subcarriers: Any) -> tuple[Tensor, Framing]:
+    """R, and the layout of a frame that ``keys`` state."""
+    stream = stream if isinstance(stream, Stream) else np.asarray(stream)
+    if len(stream.shape) != 2 or "complex" not in str(getattr(stream, "dtype", complex)):
+        raise InputError(f"stream has shape {list(stream.shape)}, or is not complex: give complex [M, samples]")
     framing = framing_of(tuple(complex_tensor("D", D).shape), keys, spacing, subcarriers)
     framing = framing.on(stream, bool(half_shift(subcarriers)))
     return framing.cut(stream), framing
+
+
+def framing_of_frames(samples: Tensor, keys: Mapping[str, Any], spacing: Any) -> Framing:
+    """That of frames which are cut already."""
+    if "frame_starts" in keys:
+        raise InputError("frame_starts is given with R, whose frames are cut already: leave it out")
+    size = {} if spacing is None or "sample_rate" in keys else {"fft_size": samples.shape[3]}
+    return Framing.of({**size, **keys}, samples.shape[2], spacing)
 
 
 def framing_of(pilots: tuple[int, ...], keys: Mapping[str, Any], spacing: Any, subcarriers: Any) -> Framing:
