@@ -88,7 +88,7 @@ def test_a_failed_merge_fails_the_multirun(error, code, monkeypatch):
 def test_shards_train_each_model_once(capsys):
     table = evaluate("-m", *SWEEP, f"+trained.own={MODEL}", "shards=3", "shard=range(3)")
     assert capsys.readouterr().err.count("Training own") == len(list(Path("out").rglob("*.safetensors"))) == 1
-    assert [row["estimator"] for row in table] == ["oracle", "own"] * 3
+    assert [(row["estimator"], row["weights"]) for row in table] == [("oracle", ""), ("own", "trained")] * 3
 
 
 def test_submitit_shards_of_a_preset_with_no_header_merge_to_the_serial_numbers():

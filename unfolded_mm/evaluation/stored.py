@@ -30,17 +30,17 @@ def stored_frames(
                 f"{key} sets up a simulation, and has no effect on stored frames: leave it or captures out"
             )
     files, frames = np.atleast_1d(config["captures"]).astype(str).tolist(), config["frames"]
-    capture, digest = load_capture(files), hashlib.sha256()
+    capture, digest = load_capture(files).recorded(), hashlib.sha256()
     if given.rank("frames") or frames != Budget.frames:
         capture = capture[:frames]
     for value in capture_arrays(capture).values():
         digest.update(np.asarray(value).tobytes())
     form = Standard.of(capture)
     ready = calibrate(form.capture)
-    warn_of(ready.notes)
+    warn_of(ready.notes + ready.faults)
     if ready.H is not None and form.amplitude is not None:
         ready.H = (ready.H.movedim(2, -1) / form.amplitude.to(ready.H)).nan_to_num().movedim(-1, 2)
     sizes = {key: getattr(ready, key) for key in ("antennas", "devices", "pilot_length")}
     # Impairments pass for noise, so a noise that was not stated stays open to the search and to the score.
-    ready = ready.updated(notes=(), guessed=capture.guessed & {"noise_var"})
+    ready = ready.updated(notes=(), faults=(), guessed=capture.guessed & {"noise_var"})
     return Path(files[0]).name, {"captures": digest.hexdigest()[:16], "array_rows": ready.array[0], **sizes}, ready

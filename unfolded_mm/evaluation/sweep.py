@@ -51,8 +51,11 @@ class Sweep:
 
     def add(self, recipes: Mapping[str, Recipe]) -> None:
         """Compare models that have been trained since."""
-        for models in self._models.values():
-            models |= {label: Model(recipe) for label, recipe in recipes.items()}
+        for label, recipe in recipes.items():
+            model = Model(recipe)
+            model.weights = "trained"  # its path would differ between equal runs
+            for models in self._models.values():
+                models[label] = model
 
     def records(self) -> list[PointRecord]:
         """An empty record for each point of every shard."""
