@@ -48,11 +48,8 @@ def loss_of(estimate: Estimate, target: Capture, loss: Loss | None) -> Tensor:
 
 
 def result_loss(estimate: Estimate, capture: Capture) -> Tensor:
-    """The loss of a final result, which any estimator has. Logarithms make easy and hard points count alike.
-
-    Without H, ``capture`` holds the hidden symbols.
-    """
-    error = -log_likelihood(estimate, capture).mean() if capture.H is None else _log_nmse(estimate, capture)
+    """The loss of a final result, which any estimator has. Logarithms make easy and hard points count alike."""
+    error = _log_error(estimate, capture)
     if capture.s is None:
         return error
     llr = _compressed(estimate.llr)
@@ -63,17 +60,16 @@ def result_loss(estimate: Estimate, capture: Capture) -> Tensor:
 def stack_loss(iterates: Sequence[Iterate], capture: Capture, prune: bool, early: float = 0.0) -> Tensor:
     """``result_loss`` of the last layer, with terms that guide the layers before it.
 
-    With a weight ``early`` the middle layers count too, and no layer may be worse than an estimate of zero.
+    With a weight ``early`` and H, the middle layers count too, and no layer may be worse than an estimate of zero.
     """
-    assert capture.s is not None
     loss = result_loss(iterates[-1].estimate(), capture)
-    loss = loss + _MIDWAY_WEIGHT * _log_nmse(iterates[len(iterates) // 2].estimate(), capture)
-    if early:
+    loss = loss + _MIDWAY_WEIGHT * _log_error(iterates[len(iterates) // 2].estimate(), capture)
+    if early and capture.H is not None:
         errors = torch.stack(
-            [_log_nmse(iterate.estimate(), capture) for iterate in iterates[: 2 * len(iterates) // 3 + 1]]
+            [_log_error(iterate.estimate(), capture) for iterate in iterates[: 2 * len(iterates) // 3 + 1]]
         )
         loss = loss + early * errors[-_EARLY_LAYERS:].mean() + _ABOVE_WEIGHT * (errors + _BELOW_ZERO).relu().sum()
-    if prune:
+    if prune and capture.s is not None:
         margin = _compressed(torch.stack([iterate.llr for iterate in iterates]) - RULED_OUT)
         dropping = (functional.softplus(4 - margin) * capture.s).mean(0).sum() / _active(capture)
         keeping = (functional.softplus(margin + 2).log1p() * ~capture.s).mean()
@@ -81,8 +77,14 @@ def stack_loss(iterates: Sequence[Iterate], capture: Capture, prune: bool, early
     return loss
 
 
-def _log_nmse(estimate: Estimate, capture: Capture) -> Tensor:
-    assert capture.H is not None
+def _log_error(estimate: Estimate, capture: Capture) -> Tensor:
+    """log NMSE. Without H, ``capture`` holds hidden symbols, and exp(-2 log-likelihood) stands for a frame's error.
+
+    That is in proportion to the prediction's squared error if nothing is quantised. Frames are averaged before the
+    logarithm, as in the NMSE, or the few crowded ones in which devices are missed would hardly count.
+    """
+    if capture.H is None:
+        return (-2 * log_likelihood(estimate, capture)).exp().mean().log()
     total = abs2(capture.H).sum().clamp_min(capture.H[0, :, 0].numel())
     return (abs2(estimate.channels - capture.H).sum() / total + 1e-7).log()
 

@@ -102,7 +102,7 @@ class TrainingModule(LightningModule):
         network, key = self.network, ("train", self.global_rank, self.global_step)
         with seeded(self.frames.seed, "hidden", *key) as rng:
             given, target = posed(network, self.frames.batch(*key).to(self.device), self.loss, rng)
-            if type(network) is UnfoldedMM and self.loss is None and target.H is not None:
+            if type(network) is UnfoldedMM and self.loss is None:
                 iterates = list(network.iterates(network.problem(given, pilots_of(given))))
                 loss = stack_loss(iterates, target, network.architecture.prune, self.optimiser.early)
             else:
