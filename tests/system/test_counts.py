@@ -48,7 +48,7 @@ def test_counts_with_no_gains_are_the_unit_of_y(noise_var):
 
 def test_counts_take_their_step_from_a_power_in_other_units():
     samples = to_planes(digitised(torch.round, 3 * Y).mT)
-    for power, stated in [(POWER, None), (POWER.mean().expand(3), ["g"])]:
+    for power, stated in [(POWER, ["input_power"]), (POWER.mean().expand(3), ["g"])]:
         reading = read_adc(samples, None, None, 1e-6 * power, stated)
         assert "scaled to" in reading.notes[0]
         assert np.allclose(reading.quantiser.thresholds.diff().amin(1), 1e-3 / 3, rtol=0.02)

@@ -13,18 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.system.reading import SHARED
 
 # Each array's axes in the order that ``Capture`` takes. F may be left out. L runs over thresholds or levels.
 AXES = {"R": "FMT", "D": "FNT", "g": "FN", "H": "FMN", "s": "FN", "thresholds": "FL", "levels": "FL"}
 AXES |= {"antenna_thresholds": "FML", "antenna_levels": "FML"}
 OFDM_AXES = AXES | {"R": "FMTS", "D": "FNTP", "H": "FMNP"}
-# The axis of each vector, and whether one value may stand for all.
-_VECTORS = {"noise_var": ("F", True), "input_power": ("F", True), "subcarriers": ("P", False)}
-_VECTORS |= dict.fromkeys(("antenna_gains", "antenna_delays", "antenna_noise_var"), ("M", False))
-_VECTORS |= dict.fromkeys(SHARED, ("M", True)) | {"symbol_times": ("T", False)}
-_VECTORS |= dict.fromkeys(("antenna_polarisation", "antenna_panel"), ("M", False))
-_SCALARS = ("activity_ratio", "subcarrier_spacing", "min_delay", "max_delay", "frequency_domain")
+# Vectors with a value for each frame, or one for all.
+_POWERS = ("noise_var", "input_power")
 _TABLES, _ANTENNA_TABLES = ("thresholds", "levels"), ("antenna_thresholds", "antenna_levels")
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -52,7 +47,7 @@ class Layout:
 
     def of_frames(self, key: str, values: Any, frames: np.ndarray) -> Any:
         """What ``values``, which are arranged, hold of some ``frames``."""
-        if key in ("noise_var", "input_power") and np.size(values) > 1:
+        if key in _POWERS and np.size(values) > 1:
             return np.ravel(values)[frames]
         framed = key in self.orders and values.ndim == len(_axes(self.sizes)[key]) and len(values) == self.sizes["F"]
         return values[frames] if framed else values
@@ -95,25 +90,15 @@ def find_layout(shapes: Shapes, frames_last: bool, given: Mapping[str, str]) -> 
 
 
 def _fits_sizes(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
-    """Whether an array of ``shape`` could be the optional ``key``, in some order."""
-    if key in _VECTORS:
-        axis, shared = _VECTORS[key]
-        return _long(shape) == _long((sizes[axis],)) or (shared and not _long(shape))
-    if key in _SCALARS:
-        return not _long(shape)
+    """Whether an array of ``shape`` could be the optional ``key``, in some order. ``Capture`` checks the other keys."""
+    if key in _POWERS:
+        return _long(shape) in ((), (sizes["F"],))
     if key in _TABLES:
         return len(_long(shape)) < 2 or (len(shape) == 2 and sizes["F"] in shape)
-    if key in ("H", "s"):
-        return _fits_truth(key, shape, sizes)
-    if key == "g" and _long(shape) in ((), (sizes["N"], sizes["N"])):
+    square = shape == (sizes["N"],) * 2  # the paper's diagonal G, or for one frame its S
+    if (key == "g" and (square or not _long(shape))) or (key == "s" and square and sizes["F"] == 1):
         return True
-    return key not in ("g", *_ANTENNA_TABLES) or bool(_orders(key, shape, sizes, False, {}))
-
-
-def _fits_truth(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
-    """Whether ``shape`` could be ``H`` or ``s``. For one frame, s may be the paper's diagonal matrix S."""
-    diagonal = key == "s" and sizes["F"] == 1 and shape == (sizes["N"], sizes["N"])
-    return diagonal or sorted(_long(shape)) == sorted(_long(tuple(sizes[axis] for axis in _axes(sizes)[key])))
+    return key not in ("g", "H", "s", *_ANTENNA_TABLES) or bool(_orders(key, shape, sizes, False, {}))
 
 
 def letters(order: str) -> str:
@@ -186,7 +171,7 @@ def _nearest(fits: list[_Fit], shapes: Shapes) -> _Fit:
 
     def rank(fit: _Fit) -> tuple[int, int, bool]:
         # Only what cannot be meant per antenna has a say: anything else would take antennas for frames.
-        witnesses = sum(not _fits_truth(key, shapes[key], fit.sizes) for key in ("H", "s") if key in shapes)
+        witnesses = sum(not _fits_sizes(key, shapes[key], fit.sizes) for key in ("H", "s") if key in shapes)
         witnesses += "g" in shapes and bool(_long(shapes["g"])) and fit.sizes["N"] not in shapes["g"]
         return witnesses, fit.cost, fit.sizes.get("S") != fit.sizes.get("P")
 

@@ -35,9 +35,6 @@ def match_names(
         raise InputError(f"--map names {unknown[0]}, which is no key of a capture: {suggestion(unknown[0], keys)}")
     listing = ", ".join(list(variables)[:30]) or "no numeric variables"
     wanted = {key: _parts(names.get(key, key), variables) for key in keys}
-    for other, key in SPELLINGS.items():
-        if key not in names and _best_matches(other, list(variables.values()), None):
-            wanted[key] = [key if _best_matches(key, list(variables.values()), None) else other]
     claimed = {part for key in names for part in wanted[key]}
     found: dict[str, Variable] = {}
     loose, home = set(), None
@@ -111,31 +108,27 @@ def _parts(name: str, variables: Mapping[str, Variable]) -> list[str]:
     return parts
 
 
-def _unclaimed(key: str, variable: Variable, claimed: Collection[str]) -> bool:
+def _unclaimed(key: str, variable: Variable, claimed: set[str]) -> bool:
     # A scalar R is the cell's radius, and a vector r or d holds distances. A scalar D is one device's one symbol.
     least_axes = 0 if key not in REQUIRED or _leaf(variable) == key == "D" else 1 if _leaf(variable) == key else 2
-    return variable.name not in claimed and _leaf(variable) not in claimed and _long_axes(variable) >= least_axes
+    long_axes = sum(size > 1 for size in variable.shape)
+    return claimed.isdisjoint((variable.name, _leaf(variable))) and long_axes >= least_axes
 
 
 def _best_matches(wanted: str, variables: list[Variable], home: str | None) -> list[Variable]:
     """The variables called ``wanted``, preferring those beside R and then those in the same letter case."""
-    ranks = {
-        variable.name: (home is not None and _scope(variable) != home, wanted not in (variable.name, _leaf(variable)))
-        for variable in variables
-        if wanted.lower() in (variable.name.lower(), _leaf(variable).lower())
-    }
-    best = [
-        variable for variable in variables if variable.name in ranks and ranks[variable.name] == min(ranks.values())
-    ]
-    return [variable for variable in best if variable.name == wanted] or best
 
+    def rank(variable: Variable) -> tuple[bool, bool, bool]:
+        other_case = wanted not in (variable.name, _leaf(variable))
+        return home not in (None, _scope(variable)), other_case, variable.name != wanted
 
-def _long_axes(variable: Variable) -> int:
-    return sum(size > 1 for size in variable.shape)
+    matches = [each for each in variables if wanted.lower() in (each.name.lower(), _leaf(each).lower())]
+    return [each for each in matches if rank(each) == min(map(rank, matches))]
 
 
 def _leaf(variable: Variable) -> str:
-    return variable.name.rpartition(".")[2]
+    leaf = variable.name.rpartition(".")[2]
+    return SPELLINGS.get(leaf.lower(), leaf)
 
 
 def _scope(variable: Variable) -> str:

@@ -27,13 +27,12 @@ class Reading(NamedTuple):
 
 
 def read_adc(
-    samples: Tensor, thresholds: Any, levels: Any, input_power: Tensor, stated: Collection[str] | None = None
+    samples: Tensor, thresholds: Any, levels: Any, input_power: Tensor, stated: Collection[str] = ()
 ) -> Reading | None:
     """Interpret ``samples``, planes [F, 2, T, M]. None means that they are not quantised.
 
     ``input_power`` [F] is only used to place the thresholds of whole numbers that come without any. ``stated`` has
-    "input_power" if that was measured, and "g" if it is what given gains predict. By default it counts as measured if
-    it differs between frames.
+    "input_power" if that was measured, and "g" if it is what given gains predict.
     """
     frames, notes = len(samples), []
     edges = None if thresholds is None else _per_frame("thresholds", thresholds, samples)
@@ -51,12 +50,13 @@ def read_adc(
     if edges is not None:
         Quantiser.custom(edges, labels)
 
-    cells, stray = _match(samples, labels)
-    if stray is not None:
+    cells, stray = nearest_levels(samples, labels)
+    if stray.any():
         codes = None if are_counts(labels) else _code_range(samples, labels.shape[1], _midpoints(labels))
         if codes is None:
-            raise InputError(f"R holds {stray:g}, which is not among the levels: give the levels that the ADC outputs")
-        cells, _ = _match(samples, codes)
+            value = samples[stray][0]
+            raise InputError(f"R holds {value:g}, which is not among the levels: give the levels that the ADC outputs")
+        cells, _ = nearest_levels(samples, codes)
         notes.append(f"R holds codes {codes[0, 0]:g} to {codes[0, -1]:g}: they were read as indices into levels")
     if edges is None:
         edges, how = _thresholds_from_levels(labels, cells, input_power, stated)
@@ -64,12 +64,12 @@ def read_adc(
     return Reading(Quantiser(edges.expand(frames, -1), labels.expand(frames, -1)), cells, notes)
 
 
-def fit_input_power(quantiser: Quantiser, cells: Tensor, expected: Tensor) -> Tensor:
+def fit_input_power(thresholds: Tensor, cells: Tensor, expected: Tensor) -> Tensor:
     """The most likely mean |Y|^2 of each frame, from how often each cell was hit.
 
     A weak prior about ``expected`` [F] decides where the counts cannot, as at 1 bit or under full saturation.
     """
-    return likeliest_power(quantiser.thresholds, _histogram(cells, quantiser.levels.shape[1]), expected)
+    return likeliest_power(thresholds, _histogram(cells, thresholds.shape[1] + 1), expected)
 
 
 def _per_frame(name: str, values: Any, samples: Tensor) -> Tensor:
@@ -79,13 +79,13 @@ def _per_frame(name: str, values: Any, samples: Tensor) -> Tensor:
     return table
 
 
-def _match(samples: Tensor, levels: Tensor) -> tuple[Tensor, float | None]:
-    """The index of each sample's nearest level, and a sample that matches none, if there is one."""
+def nearest_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """The index of each sample's nearest level, and whether it strays from that. ``levels`` may end in +inf."""
     cells = count_below(samples, _midpoints(levels))
+    steps, sizes = levels.diff().nan_to_num(torch.inf, torch.inf), levels.nan_to_num(posinf=0).abs()
+    allowed = _MATCH * steps.amin(1, keepdim=True) + 2e-7 * sizes.amax(1, keepdim=True)
     miss = (samples - look_up(levels.to(samples), cells)).abs_().flatten(1)
-    allowed = _MATCH * levels.diff(dim=1).amin(1) + 2e-7 * levels.abs().amax(1)
-    bad = (miss.amax(1) > allowed).nonzero()
-    return cells, float(samples[bad[0, 0]].flatten()[miss[bad[0, 0]].argmax()]) if len(bad) else None
+    return cells, (miss > allowed.to(miss)).view(samples.shape)
 
 
 def _distinct_values(samples: Tensor) -> Tensor | None:
@@ -111,7 +111,7 @@ def _distinct_values(samples: Tensor) -> Tensor | None:
 
 def _offset_binary(samples: Tensor) -> Tensor | None:
     """The levels of a fine ADC whose counts are unsigned. Only a quantiser can say where their zero is."""
-    if samples[0, 0, 0].min() < 0 or samples.min() < 0 or not torch.equal(samples, samples.round()):
+    if samples.min() < 0 or not torch.equal(samples, samples.round()):
         return None
     seen = samples.unique().double()
     return seen[None] if 1 < len(seen) <= MAX_LEVELS and are_counts(seen) else None
@@ -157,14 +157,12 @@ def _code_range(samples: Tensor, count: int, thresholds: Tensor) -> Tensor | Non
 
 
 def _thresholds_from_levels(
-    levels: Tensor, cells: Tensor, input_power: Tensor, stated: Collection[str] | None
+    levels: Tensor, cells: Tensor, input_power: Tensor, stated: Collection[str]
 ) -> tuple[Tensor, str]:
     if levels.shape[1] == 2:
         return levels.new_zeros(1, 1), "its threshold at zero"
     if not are_counts(levels) or (levels != levels[0]).any():
         return _midpoints(levels), "thresholds midway between them"
-    if stated is None:
-        stated = ("input_power",) if (input_power != input_power[0]).any() else ()
     return place_thresholds(levels[0], _histogram(cells, levels.shape[1]), input_power, stated)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.system.tensors import real_scalar, real_tensor
+from unfolded_mm.system.tensors import flag, real_scalar, real_tensor, vector
 
 # The normal cyclic prefix of LTE and NR, as a share of the symbol.
 NORMAL_PREFIX = 144 / 2048
@@ -96,11 +96,9 @@ def read_band(
     early = 0.0 if min_delay is None else real_scalar("min_delay", min_delay)
     if not -1 <= early * hertz <= 0:
         raise InputError(f"min_delay is {early:g}, and a symbol lasts {1 / hertz:.3g} s: give 0 or less, in seconds")
-    flag = 0.0 if frequency_domain is None else real_scalar("frequency_domain", frequency_domain)
-    if flag not in (0, 1):
-        raise InputError(f"frequency_domain is {flag:g}: give true or false")
+    spectral = flag("frequency_domain", frequency_domain)
     count = pilots.shape[-1]
-    if flag and count != samples:
+    if spectral and count != samples:
         raise InputError(
             f"D has {count} subcarriers and R {samples}: with frequency_domain give R as [F, M, T, P], or leave it out"
         )
@@ -108,8 +106,8 @@ def read_band(
         raise InputError(f"D has {count} subcarriers, but R only {samples} samples per symbol: give R as [F, M, T, S]")
 
     shift = half_shift(subcarriers)
-    bins, notes = _read_bins(subcarriers, shift, count, None if flag else samples)
-    band = Band(hertz, bins, samples, delay, bool(flag), early, shift)
+    bins, notes = _read_bins(subcarriers, shift, count, None if spectral else samples)
+    band = Band(hertz, bins, samples, delay, spectral, early, shift)
     if hertz < _LOW_SPACING and 0 < band.reach < _LEAST_SYMBOLS:
         notes += (f"subcarrier_spacing is only {hertz:g} Hz, so channels are flat over the band: give Hz, not kHz",)
     if not band.independent:
@@ -133,14 +131,13 @@ def _read_bins(subcarriers: Any, shift: float, count: int, size: int | None) -> 
         note = f"no subcarriers given: the {count} of D are taken to be bins 0 to {count - 1} of the {size}"
         return tuple(range(count)), () if size in (None, count) else (note,)
     values = real_tensor("subcarriers", subcarriers) - shift
-    if values.squeeze().ndim > 1 or values.numel() != count:
-        raise InputError(f"subcarriers has shape {list(values.shape)}: give the FFT bin of each of the {count} in D")
+    values = vector("subcarriers", values, count, f"the FFT bin of each of the {count} in D")
     if not torch.equal(values, values.round()) or values.abs().max() > _MOST_BIN:
         raise InputError(
             "subcarriers holds values that are not FFT bins: give whole numbers, or half-integers throughout, "
             "and not frequencies"
         )
-    bins = values.flatten().long().cpu()
+    bins = values.long().cpu()
     if size is not None and (outside := (bins < -(size // 2)) | (bins >= size)).any():
         raise InputError(
             f"subcarriers holds {int(bins[outside][0])}, outside an FFT of {size}: "

@@ -13,7 +13,7 @@ from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.band import Band, read_band
 from unfolded_mm.system.cfo import adjacent
 from unfolded_mm.system.framing import KEYS as FRAME_KEYS
-from unfolded_mm.system.geometry import Geometry, read_geometry, read_panel_gains
+from unfolded_mm.system.geometry import read_geometry, read_panel_gains
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, energies, to_planes
 from unfolded_mm.system.quantiser import Quantiser
@@ -88,14 +88,18 @@ class Capture:
     """
 
     excerpt = shared_angles = False
-    geometry: Geometry | None = None
+    notes: tuple[str, ...] = ()
+    faults: tuple[str, ...] = ()
+    guessed: frozenset[str] = frozenset()
+    band: Band | None = None
     site: Site | None = None
-    panel_gains: Tensor | None = None
-    antenna_delays: Tensor | None = None
-    symbol_times: Tensor | None = None
+    quantiser: Quantiser | None = None
+    cells: Tensor | None = None
+    antenna_thresholds: Tensor | None = None
+    antenna_levels: Tensor | None = None
+    ray_gains: Tensor | None = None
     lost: Tensor | None = None
     numbers: Tensor | None = None
-    faults: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -133,10 +137,6 @@ class Capture:
         stream: Any = None,
         **frame: Any,
     ) -> None:
-        self.notes: tuple[str, ...] = ()
-        self.band: Band | None = None
-        ofdm = {"subcarriers": subcarriers, "max_delay": max_delay, "frequency_domain": frequency_domain}
-        ofdm["min_delay"] = min_delay
         if unknown := frame.keys() - set(FRAME_KEYS):
             raise TypeError(f"Capture() got an unexpected keyword argument {min(unknown)!r}")
         if D is None or (R is None) == (stream is None):
@@ -145,6 +145,8 @@ class Capture:
         if stream is not None:
             R, framing = reading.cut_stream(stream, D, frame, subcarrier_spacing, subcarriers)
             subcarrier_spacing = framing.spacing
+        ofdm = {"subcarriers": subcarriers, "max_delay": max_delay, "frequency_domain": frequency_domain}
+        ofdm["min_delay"] = min_delay
         given = [key for key, value in (*ofdm.items(), ("antenna_delays", antenna_delays)) if value is not None]
         if subcarrier_spacing is None and given:
             raise InputError(f"{given[0]} is given without subcarrier_spacing, which marks OFDM: add it, in Hz")
@@ -163,11 +165,9 @@ class Capture:
         self.geometry, notes = read_geometry(self.antennas, antenna_positions, antenna_polarisation, antenna_panel)
         self.notes += notes
         self.panel_gains = read_panel_gains(panel_gains, self.geometry, self.devices)
-        self.guessed: frozenset[str] = frozenset()
         self.H, self.s, notes = reading.ground_truth(H, s, self.channel_shape, self.R)
         self.notes += notes
         self.rays = rays
-        self.ray_gains: Tensor | None = None
 
         self.antenna_gains = reading.per_antenna("antenna_gains", antenna_gains, self.R.dtype, self.R)
         self.dc_offset = reading.per_antenna("dc_offset", dc_offset, self.R.dtype, self.R)
@@ -189,10 +189,6 @@ class Capture:
         if (self.input_power == 0).any():
             raise InputError("input_power is zero: give the mean |Y|^2 at the ADC's input, or leave it out")
 
-        self.quantiser: Quantiser | None = None
-        self.cells: Tensor | None = None
-        self.antenna_thresholds: Tensor | None = None
-        self.antenna_levels: Tensor | None = None
         if antenna_thresholds is None and antenna_levels is None:
             if self.unquantised is None:
                 self.R, notes = signed_counts(self.R, thresholds, levels)
@@ -335,8 +331,8 @@ class Capture:
         """Mean |Y|^2 [F] as the samples show it, sought from ``expected``. None for bare signs, which show nothing."""
         if self.cells is None:
             return abs2(self.samples.detach().to(torch.complex128)).mean((1, 2))
-        if self.quantiser is not None and self.unquantised is None:
-            return fit_input_power(self.quantiser, self.cells, expected) if self.quantiser.thresholds.any() else None
+        if self.thresholds is not None and self.unquantised is None:
+            return fit_input_power(self.thresholds, self.cells, expected) if self.thresholds.any() else None
         thresholds = self.antenna_thresholds if self.thresholds is None else self.thresholds[:, None]
         assert thresholds is not None
         return measured_power(self._samples(), thresholds, self.cells, self.unquantised, expected)

@@ -13,7 +13,7 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.limits import MAX_SUBCARRIERS
 from unfolded_mm.system.band import Band
 from unfolded_mm.system.planes import abs2
-from unfolded_mm.system.tensors import complex_tensor, real_scalar, real_tensor
+from unfolded_mm.system.tensors import complex_tensor, flag, real_scalar, real_tensor
 
 KEYS = (
     "frame_starts",
@@ -171,9 +171,7 @@ def _symbol_size(keys: Mapping[str, Any], spacing: Any) -> tuple[int, float | No
 
 
 def _carrier_cycles(keys: Mapping[str, Any], rate: float | None) -> float:
-    if (flag := real_scalar("phase_compensation", keys.get("phase_compensation", 0))) not in (0, 1):
-        raise InputError(f"phase_compensation is {flag:g}: give true or false")
-    if not flag:
+    if not flag("phase_compensation", keys.get("phase_compensation")):
         return 0.0
     if "carrier_frequency" not in keys or rate is None:
         raise InputError(f"phase_compensation needs {'carrier_frequency' if rate else 'sample_rate'}: give it, in Hz")

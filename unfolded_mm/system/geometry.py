@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.system.tensors import real_tensor
+from unfolded_mm.system.tensors import real_tensor, vector
 
 KEYS = ("antenna_positions", "antenna_polarisation", "antenna_panel")
 # Neighbours this many wavelengths apart are in other units: surely, perhaps, and surely again.
@@ -128,12 +128,10 @@ def read_panel_gains(value: Any, geometry: Geometry | None, devices: int) -> Ten
 def _labels(name: str, value: Any, antennas: int) -> np.ndarray:
     if value is None:
         return np.zeros(antennas, int)
-    labels = real_tensor(name, value).numpy(force=True)
-    if labels.squeeze().ndim > 1 or labels.size != antennas:
-        raise InputError(f"{name} has shape {list(labels.shape)}: give one label per antenna ({antennas})")
+    labels = vector(name, real_tensor(name, value), antennas, f"one label per antenna ({antennas})").numpy(force=True)
     if (labels % 1).any():
         raise InputError(f"{name} holds values that are not whole: give each antenna an integer label")
-    return np.unique(labels.ravel(), return_inverse=True)[1]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _checked_spacing(geometry: Geometry) -> tuple[str, ...]:

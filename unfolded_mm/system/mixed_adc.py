@@ -1,6 +1,6 @@
 """Reading a receiver whose antennas have ADCs of their own, or none."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,24 +8,15 @@ from torch import Tensor
 
 from unfolded_mm.errors import InputError
 from unfolded_mm.limits import MAX_LEVELS
-from unfolded_mm.system.adc import fit_input_power
-from unfolded_mm.system.quantiser import Quantiser, count_below, look_up
+from unfolded_mm.system.adc import fit_input_power, nearest_levels
 from unfolded_mm.system.tensors import real_tensor
 
-# A sample matches a level within this share of its antenna's smallest step.
-_MATCH = 1e-2
 
+def read_tables(samples: Tensor, thresholds: Any, levels: Any, unquantised: Tensor | None) -> tuple[Tensor, ...]:
+    """The tables [F, M, L-1] and [F, M, L], and the cells of ``samples``, planes [F, 2, T, M].
 
-class Tables(NamedTuple):
-    """A quantiser per frame and antenna, [F, M, L-1] and [F, M, L], and each sample's cell as planes [F, 2, T, M]."""
-
-    thresholds: Tensor
-    levels: Tensor
-    cells: Tensor
-
-
-def read_tables(samples: Tensor, thresholds: Any, levels: Any, unquantised: Tensor | None) -> Tables:
-    """Interpret ``samples``, planes [F, 2, T, M]. The rows of the tables for ``unquantised`` antennas are ignored."""
+    The rows of the tables for ``unquantised`` antennas are ignored.
+    """
     if thresholds is None or levels is None:
         raise InputError("antenna_thresholds and antenna_levels go together: give both")
     frames, antennas = len(samples), samples.shape[3]
@@ -41,17 +32,15 @@ def read_tables(samples: Tensor, thresholds: Any, levels: Any, unquantised: Tens
             f"antenna_levels and antenna_thresholds do not match at antenna {int(wrong.any(0).long().argmax())}: give "
             "each quantised antenna a threshold or more, and one more level than thresholds, and pad both with +inf"
         )
-    values, table = _by_antenna(samples), labels.flatten(0, 1)
-    cells = count_below(values, (table[:, 1:] + table[:, :-1]) / 2)
-    allowed = _MATCH * table.diff().nan_to_num(torch.inf, torch.inf).amin(1) + 2e-7 * values.abs().amax(1)
-    stray = ((values - look_up(table.to(values), cells)).abs() > allowed[:, None]) & used.repeat(frames)[:, None]
+    cells, stray = nearest_levels(values := _by_antenna(samples), labels.flatten(0, 1))
+    stray &= used.repeat(frames)[:, None]
     if stray.any():
         row, column = stray.nonzero()[0].tolist()
         raise InputError(
             f"R holds {float(values[row, column]):g} at antenna {row % antennas}, which is not among its "
             "antenna_levels: give the levels that its ADC outputs, or mark it in unquantised"
         )
-    return Tables(edges, labels, cells.view(frames, antennas, 2, -1).permute(0, 2, 3, 1).contiguous())
+    return edges, labels, cells.view(frames, antennas, 2, -1).permute(0, 2, 3, 1).contiguous()
 
 
 def measured_power(
@@ -71,9 +60,7 @@ def measured_power(
         return None
     total = 2 * samples[..., fine].double().square().mean((1, 2)).sum(1)
     if shown.any():
-        table = table.flatten(0, 1)
-        quantiser = Quantiser(table, table.new_zeros(len(table), table.shape[1] + 1))
-        total += shown * fit_input_power(quantiser, _by_antenna(cells[..., ~fine]), expected)
+        total += shown * fit_input_power(table.flatten(0, 1), _by_antenna(cells[..., ~fine]), expected)
     return torch.where(total > 0, total / (shown + fine.sum()), expected)
 
 

@@ -12,11 +12,11 @@ from unfolded_mm.errors import InputError
 from unfolded_mm.system.band import half_shift
 from unfolded_mm.system.framing import Framing, Stream
 from unfolded_mm.system.shapes import whole_shapes
-from unfolded_mm.system.tensors import complex_samples, complex_tensor, real_tensor, real_vector
+from unfolded_mm.system.tensors import complex_samples, complex_tensor, flags, real_tensor, real_vector, vector
 
 DEFAULT_ACTIVITY = 0.1
 # One value may stand for all antennas.
-SHARED = ("dc_offset", "unquantised")
+_SHARED = ("dc_offset", "unquantised")
 
 
 def cut_stream(stream: Any, D: Any, keys: Mapping[str, Any], spacing: Any, subcarriers: Any) -> tuple[Tensor, Framing]:
@@ -54,9 +54,9 @@ def symbol_times(value: Any, symbols: int) -> Tensor | None:
     """About their mean, or None if the symbols are adjacent."""
     if value is None:
         return None
-    times = real_tensor("symbol_times", value).flatten().cpu()
-    if len(times) != symbols or (times.diff() <= 0).any():
-        raise InputError(f"symbol_times has {len(times)} entries: give an increasing one for each of the {symbols}")
+    times = vector("symbol_times", real_tensor("symbol_times", value), symbols, f"one per symbol ({symbols})").cpu()
+    if (times.diff() <= 0).any():
+        raise InputError("symbol_times must be increasing: give the time of each pilot symbol, in order")
     return None if torch.allclose(times.diff(), times.new_ones(())) else times - times.mean()
 
 
@@ -113,16 +113,12 @@ def array_shape(value: Any, antennas: int) -> tuple[int, int]:
 def per_antenna(name: str, value: Any, dtype: torch.dtype, samples: Tensor) -> Tensor | None:
     if value is None:
         return None
-    values, antennas = complex_tensor(name, value) if dtype.is_complex else real_tensor(name, value), samples.shape[1]
-    if values.numel() == 1 and name in SHARED:
-        values = values.flatten().repeat(antennas)
-    if values.squeeze().ndim > 1 or values.numel() != antennas:
-        raise InputError(f"{name} has shape {list(values.shape)}: give one value per antenna ({antennas})")
-    if dtype == torch.bool and not ((values == 0) | (values == 1)).all():
-        raise InputError(f"{name} holds values other than 0 and 1: give one flag per antenna")
+    read = complex_tensor if dtype.is_complex else flags if dtype == torch.bool else real_tensor
+    antennas = samples.shape[1]
+    values = vector(name, read(name, value), antennas, f"one value per antenna ({antennas})", name in _SHARED)
     if name == "antenna_noise_var":
         values = real_vector(name, values, antennas, "antenna")
-    return values.flatten().to(samples.device, dtype)
+    return values.to(samples.device, dtype).contiguous()
 
 
 def check_delays(delays: Tensor, spacing: float) -> None:
@@ -156,10 +152,7 @@ def ground_truth(
     if H is not None:
         channels = _with_frames("H", complex_tensor("H", H), shape, ", ".join("FMNP"[: len(shape)])).to(samples)
     if s is not None:
-        flags = _with_frames("s", real_tensor("s", s), (shape[0], shape[2]), "F, N").to(samples.device)
-        if not ((flags == 0) | (flags == 1)).all():
-            raise InputError("s holds values other than 0 and 1: give one flag per frame and device")
-        active = flags == 1
+        active = _with_frames("s", flags("s", s), (shape[0], shape[2]), "F, N").to(samples.device)
     if channels is None:
         return None, active, ()
     present = torch.view_as_real(channels).ne(0).any(1).flatten(2).any(-1)

@@ -35,10 +35,27 @@ def real_tensor(name: str, value: Any) -> Tensor:
 
 
 def real_scalar(name: str, value: Any) -> float:
+    return float(vector(name, real_tensor(name, value), 1, "one value"))
+
+
+def vector(name: str, values: Tensor, size: int, wanted: str, shared: bool = False) -> Tensor:
+    """A row or a column of ``values`` as [size]. If they may be ``shared``, one value stands for all."""
+    if values.squeeze().ndim > 1 or values.numel() not in (size, 1 if shared else size):
+        raise InputError(f"{name} has shape {list(values.shape)}: give {wanted}")
+    return values.flatten().expand(size)
+
+
+def flags(name: str, value: Any) -> Tensor:
+    """``value`` as booleans."""
     values = real_tensor(name, value)
-    if values.numel() != 1:
-        raise InputError(f"{name} has shape {list(values.shape)}: give one value")
-    return float(values)
+    if not torch.equal(values, values.bool().double()):
+        raise InputError(f"{name} holds values other than 0 and 1: give true or false")
+    return values.bool()
+
+
+def flag(name: str, value: Any) -> bool:
+    """False if it is not given."""
+    return value is not None and bool(vector(name, flags(name, value), 1, "one value"))
 
 
 def complex_tensor(name: str, value: Any) -> Tensor:
@@ -60,12 +77,10 @@ def complex_samples(name: str, value: Any) -> Tensor:
 
 def real_vector(name: str, value: Any, size: int, per: str) -> Tensor:
     """``value`` as [size] non-negative numbers, from a scalar, a row or a column."""
-    tensor = real_tensor(name, value)
-    if tensor.squeeze().ndim > 1 or tensor.numel() not in (1, size):
-        raise InputError(f"{name} has shape {list(tensor.shape)}: give one value, or one per {per} ({size})")
+    tensor = vector(name, real_tensor(name, value), size, f"one value, or one per {per} ({size})", shared=True)
     if (tensor < 0).any():
         raise InputError(f"{name} is negative ({float(tensor.min()):g}): give a power in linear units, not in dB")
-    return tensor.flatten().expand(size)
+    return tensor
 
 
 def _native_array(name: str, value: Any) -> np.ndarray:

@@ -158,6 +158,7 @@ class WidebandPilots(Pilots):
     """The pilots of OFDM, with B L rows to a device. Its modes are rotated so that its own columns are orthogonal."""
 
     slots: Slots
+    operator: WidebandOperator
     bursty = False  # its slots' ``crest`` says so
 
     def __init__(self, symbols: Tensor, gains: Tensor, modes: Modes, lags: Tensor | None = None) -> None:
@@ -178,16 +179,12 @@ class WidebandPilots(Pilots):
         self.energy = (self._lengths.square() * self._gains[:, None, :, None]).transpose(1, 2).flatten(1)
         slots, shares = Slots.of(modes, pilots.detach(), shapes, self._gains.detach())
         slots = replace(slots, lags=lags)
-        self._operator = WidebandOperator(pilots, shapes, slots, shares)
+        self.operator = WidebandOperator(pilots, shapes, slots, shares)
         self.modes, self.block_modes, self.slots = modes.count, responses.shape[2], slots
 
     @property
     def matrix(self) -> Tensor:  # type: ignore[override]
         raise InputError("an OFDM capture has no pilot matrix: use the pilots' send and match, or a narrowband capture")
-
-    @cached_property
-    def operator(self) -> WidebandOperator:
-        return self._operator
 
     def select(self, frames: slice | Tensor) -> "WidebandPilots":
         if len(self.energy) == 1:
