@@ -79,8 +79,9 @@ def test_channels_with_a_group_for_each_link(layout):
                 paths = rng.normal(size=(2 + link % 3, 1, 32))
                 paths = paths - paths.mean(0) + vector / len(paths)
                 paths = paths.swapaxes(1, 2) if layout == "downlink" else paths
-                group["Snap_0/coeff_re"], group["Snap_0/coeff_im"] = paths.real, paths.imag
-                group["Snap_0/delay"] = np.zeros(paths.shape)
+                group = group.create_group("Snap_0") if layout == "downlink" else group  # as with several snapshots
+                group["coeff_re"], group["coeff_im"], group["delay"] = paths.real, paths.imag, np.zeros(paths.shape)
+                file.require_dataset("ChannelDims", 4, "u4")
     np.save("whole.npy", channels)
     read = ChannelFile(path="links.h5", key="h" if layout == "vectors" else None if layout != "parts" else "h_re,h_im")
     whole = ChannelFile(path="whole.npy", antenna_axis=1)

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from unfolded_mm.api import OF_RECEIVER, estimate
 from unfolded_mm.errors import EstimationWarning
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators.base import Estimate, declares
 from unfolded_mm.estimators.score import Score, score
 from unfolded_mm.io.capture_files import CaptureFiles
 from unfolded_mm.io.results import placed
@@ -53,7 +53,8 @@ def estimated(
                 entries = frames * math.prod(capture.channel_shape[1:])
                 check_bytes(f"H_hat of {frames} frames", entries * capture.R.element_size(), "list fewer frame_starts")
                 check_output(output, entries * capture.R.element_size())
-                if not keep_fused and entries + frames * capture.R[0].numel() < _WORTH_KERNELS:
+                small = entries + frames * capture.R[0].numel() < _WORTH_KERNELS
+                if small and not keep_fused and declares(estimator, "fused"):
                     vars(estimator)["fused"] = False
                 description = repr(capture).replace(f"F={capture.frames}", f"F={frames}")
             with warnings.catch_warnings(record=True) as raised:

@@ -106,8 +106,8 @@ class ChannelFile:
     def _read(self, variables: dict[str, Variable]) -> tuple[str, np.ndarray]:
         """The name of the channels, and their vectors [links, M] or [links, M, P]."""
         keys = [] if self.key is None else [key.strip() for key in self.key.split(",")]
-        # quadriga-lib keeps each link's paths, as [paths, transmit antennas, receive antennas].
-        by_paths = not keys and any(name.endswith(".Snap_0.coeff_re") for name in variables)
+        # quadriga-lib, whose files have ChannelDims, keeps each link's paths, as [paths, transmit, receive antennas].
+        by_paths = not keys and "ChannelDims" in variables
         name, links = self._choose(variables, ["coeff_re", "coeff_im"] if by_paths else keys)
         vectors = []
         for link in links:

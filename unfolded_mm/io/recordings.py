@@ -162,8 +162,7 @@ def _dataset(file: Member, skip_checksum: bool, notes: list[str]) -> _Dataset:
     if kind[1] == "r":
         raise InputError(f"{name} holds real samples ({datatype}): record I and Q, in a type such as ci16_le")
     part = np.dtype(f"{'>' if kind[3] == '_be' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
-    channels = stated.get("core:num_channels", 1)
-    channels = int(channels) if isinstance(channels, float) and channels.is_integer() else channels
+    channels = int(stated.get("core:num_channels", 1))
     check_integer(f"core:num_channels in {name}", channels, 1, MAX_ANTENNAS)
     if any(segment.get("core:header_bytes") for segment in segments[1:]):
         raise InputError(f"{name} has headers between its samples: write it as a conforming dataset")
@@ -184,7 +183,7 @@ def _dataset(file: Member, skip_checksum: bool, notes: list[str]) -> _Dataset:
     offset = int(stated.get("core:offset", 0))
     places, indices = _segments(segments, offset, name, notes)
     values = {
-        key: [float(each[field]) for each in entries if each.get(field)]
+        key: [float(each[field]) for each in entries if float(each.get(field) or 0) > 0]
         for key, field, entries in (
             ("sample_rate", "core:sample_rate", [stated]),
             ("carrier_frequency", "core:frequency", segments),
