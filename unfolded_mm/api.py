@@ -19,7 +19,7 @@ from unfolded_mm.estimators.base import Estimate, Estimator, declares, warn_of
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.precision import in_precision, working_dtype
 from unfolded_mm.estimators.standard import Standard
-from unfolded_mm.io.results import load_estimate
+from unfolded_mm.io.results import load_estimate, of_all_frames
 from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.site import Site
@@ -83,7 +83,8 @@ def estimate(
     adapt, takes_site = declares(estimator, "adapts") if adapt is None else adapt, declares(estimator, "takes_site")
     kinds = kinds_of(adapt, capture.band is not None, takes_site)
 
-    capture, dtype = visible_to(estimator, capture), capture.R.dtype
+    given, dtype = capture, capture.R.dtype
+    capture = visible_to(estimator, capture.recorded())
     device = checked_device(capture.R.device if device is None else device)
     if base.all_built_in(estimator) and any(weight.device != device for weight in estimator.parameters()):
         estimator = copy.deepcopy(estimator).to(device)  # once, and the caller's module stays where it is
@@ -109,6 +110,7 @@ def estimate(
         result = standard.restored(
             _adapted(replace(standard, capture=capture), estimator, kinds, guessed, check, progress)
         )
+    result = of_all_frames(result, given)
     warn_of(note for note in result.notes if not (strict and note in result.faults))
     if strict and result.faults:
         raise InputError("; and ".join(result.faults))
@@ -174,7 +176,7 @@ def _adapted(
     capture = standard.capture
 
     def run(frames: Capture) -> Estimate:
-        _check_result(result := estimator(frames), frames, base.title(estimator))
+        check_result(result := estimator(frames), frames, base.title(estimator))
         return result
 
     findings, verdict = Findings(capture, standard.order), Verdict(capture, base.title(estimator), guessed)
@@ -204,7 +206,7 @@ def _remarks(module: nn.Module, capture: Capture, result: Estimate) -> list[str]
     return own + [note for part in inner for note in _remarks(part, capture, result)]
 
 
-def _check_result(result: Estimate, capture: Capture, name: str) -> None:
+def check_result(result: Estimate, capture: Capture, name: str) -> None:
     flags = (capture.frames, capture.devices)
     expected = capture.channel_shape, flags, flags
     if not isinstance(result, Estimate) or (result.channels.shape, result.active.shape, result.llr.shape) != expected:

@@ -21,6 +21,7 @@ MOVED = {
     "estimators.data_term": ("estimators.steps.gradient", "estimators.layer", "estimators.working_set"),
     "estimators.pooling": ("operations.pooling",),
     "estimators.prior": ("estimators.priors.hierarchical",),
+    "estimators.priors.dictionary": ("estimators.priors.covariance",),
     "estimators.unfolded.coupling": ("operations.smoothing",),
     "estimators.unfolded.denoiser": ("estimators.priors.learned", "operations.denoising", "operations.denoiser"),
     "estimators.unfolded.direct_wave": ("estimators.priors.direct_wave",),

@@ -22,7 +22,7 @@ from unfolded_mm.estimators.baselines.learned import LAMP, LISTA
 from unfolded_mm.estimators.baselines.oracle import Oracle
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.mm_paper import PaperMM
-from unfolded_mm.estimators.unfolded.guarded import TOLERANCE, Guarded
+from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.weights import ANY_RANGES, WeightFile, class_name, shipped_weights
 from unfolded_mm.settings import build
@@ -39,10 +39,11 @@ def _trained(
     tolerance: float | None = None,
     fused: bool = True,
     general: bool | None = None,
+    covariance_layers: int | None = None,
 ) -> Guarded:
     check_flag("compile", compile)
     if weights is None and prior is not None:
-        network, ranges, early = UnfoldedMM(prior=own_module("prior", prior)), ANY_RANGES, False  # type: ignore[call-arg]
+        network, ranges, early = UnfoldedMM(prior=own_module("prior", prior)), ANY_RANGES, False
     else:
         file = WeightFile(shipped_weights(name) if weights is None else str(weights))
         network = file.stack(None if prior is None else own_module("prior", prior))
@@ -54,10 +55,10 @@ def _trained(
     if weights is not None and network.architecture.name != name:
         message = f"{weights} holds an {network.architecture.name} model, which is used in place of {name}"
         warnings.warn(message, EstimationWarning, stacklevel=2)
-    if general is not None:
-        network.architecture = replace(network.architecture, general=general)
+    switches: dict[str, Any] = {"general": general, "covariance_layers": covariance_layers}
+    network.architecture = replace(network.architecture, **{k: v for k, v in switches.items() if v is not None})
     network.layer.compiled = compile
-    return Guarded(network, ranges, shortcuts, TOLERANCE if tolerance is None else tolerance, fused)
+    return Guarded(network, ranges, shortcuts, tolerance, fused)
 
 
 ESTIMATORS: dict[str, Callable[..., nn.Module]] = {

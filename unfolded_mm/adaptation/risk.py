@@ -14,7 +14,7 @@ from unfolded_mm.adaptation.evidence import Evidence
 from unfolded_mm.checking.residual import Residual
 from unfolded_mm.operations.dictionary import fitted, subarrays
 from unfolded_mm.operations.grid import Grid
-from unfolded_mm.operations.lmmse import inverse_and_root
+from unfolded_mm.operations.inverse import inverse_and_log_det
 from unfolded_mm.operations.mixture import mixture_posterior
 from unfolded_mm.system.geometry import Geometry, half_wavelength
 from unfolded_mm.system.planes import abs2, energies, energy, to_complex, unit_rows
@@ -64,7 +64,7 @@ class Rows:
             residual = to_complex(problem.observation - evidence.prediction)
             weights = torch.ones_like(weights) if problem.precision is None else problem.precision[:, 0]
         scale, gram = weights.mean((0, 1)).sqrt().expand(residual.shape[2]), pilots.mH @ pilots
-        inverse = inverse_and_root(gram + _RIDGE * torch.eye(len(gram[0]), dtype=gram.dtype, device=gram.device))[0]
+        inverse = inverse_and_log_det(gram + _RIDGE * torch.eye(len(gram[0]), dtype=gram.dtype, device=gram.device))[0]
         along, taken = inverse @ (pilots.mH @ residual), (inverse @ gram).diagonal(dim1=1, dim2=2).real.clamp_min(1e-6)
         left = (residual - pilots @ along) * scale
         spare, shown = (left.shape[1] - (taken * (2 - taken)).sum(1)).clamp_min(0.1), energies(left).sum(1) / len(scale)

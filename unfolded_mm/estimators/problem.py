@@ -9,7 +9,7 @@ With OFDM a device has a row for each of its frequency modes, and a symbol has S
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
@@ -85,6 +85,12 @@ class Problem:
         """What ``estimate`` needs for some of the frames."""
         capture, pilots = self.capture.select(frames), self.pilots.select(frames)
         return Problem(capture, pilots, self.grid, self.observation[frames], self.noise_var[frames])
+
+    def on(self, grid: Grid) -> "Problem":
+        """The same on another ``grid``, with all that is cached and does not depend on the grid."""
+        other = replace(self, grid=grid)
+        vars(other).update({name: value for name, value in vars(self).items() if name not in ("grid", "scale")})
+        return other
 
     @cached_property
     def snr(self) -> Tensor:
@@ -172,9 +178,9 @@ class Problem:
         """log(q_s / (1 - q_s))."""
         return math.log(self.capture.activity_ratio / (1 - self.capture.activity_ratio))
 
-    def zeros(self) -> Tensor:
-        """x = 0, as planes [F, 2, K, G]."""
-        return self.observation.new_zeros(self.capture.frames, 2, self.snr.shape[2], self.grid.size)
+    def zeros(self, rows: int | None = None) -> Tensor:
+        """x = 0, as planes [F, 2, K, G], for all rows or for so many."""
+        return self.observation.new_zeros(self.capture.frames, 2, rows or self.snr.shape[2], self.grid.size)
 
     def estimate(self, rows: Tensor, llr: Tensor, devices: Tensor | None = None) -> Estimate:
         """The result for complex antenna-domain ``rows`` [F, K, M] in these units, and ``llr`` [F, N].

@@ -60,6 +60,12 @@ class WorkingSet:
         self._mask: Tensor | None = None
         self.alive = torch.ones_like(problem.snr, dtype=torch.bool)
 
+    @property
+    def rows(self) -> Tensor:
+        """Each row's number among all rows, [F, 1, K, 1]."""
+        numbers = torch.arange(self._llr.shape[1], device=self._llr.device) if self._devices is None else self._devices
+        return numbers.expand(len(self._llr), -1)[:, None, :, None]
+
     def record(self, llr: Tensor, frames: Tensor | None = None) -> None:
         """Note the log ratios [F, 1, K, 1] of the devices in play, in the ``frames`` [F, 1] that are marked."""
         if frames is None and self._mask is None:

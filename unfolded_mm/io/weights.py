@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS, Architecture
+from unfolded_mm.estimators.unfolded.architecture import ADDED, Architecture
 from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.atomic import write_whole
@@ -58,7 +58,7 @@ def description(model: nn.Module) -> dict[str, Any]:
     """What a file says of ``model``: its ``architecture``, and the class of a user's ``network`` or ``prior``."""
     if type(model) is not UnfoldedMM:
         return {"network": class_name(type(model))}
-    switches = {key: value for key, value in asdict(model.architecture).items() if value or key not in WEIGHTLESS}
+    switches = {key: value for key, value in asdict(model.architecture).items() if value or key not in ADDED}
     prior = getattr(model, "prior", None)
     return {"architecture": switches} | ({} if prior is None else {"prior": class_name(type(prior))})
 
@@ -82,7 +82,7 @@ def save_weights(
         model, ranges, training = model.network, ranges or model.ranges, training or {"early": model.shortcuts}
     header = description(model) | {"ranges": dict(ranges or {}), "training": dict(training or {})}
     own = header.keys() & {"network", "prior"}
-    version = FORMAT_VERSION if own else max(WEIGHTLESS.get(key, 1) for key in header["architecture"])
+    version = FORMAT_VERSION if own else max(ADDED.get(key, 1) for key in header["architecture"])
     tensors = dict(model.state_dict())
     if not tensors:
         raise InputError(f"{type(model).__name__} has no parameters, so there are no weights to save")
@@ -142,7 +142,7 @@ class WeightFile:
 
     def stack(self, prior: nn.Module | None = None) -> UnfoldedMM:
         """The unfolded stack that the file holds, around the caller's ``prior`` if it was trained with one."""
-        return self.load_into(UnfoldedMM(self.architecture, **({} if prior is None else {"prior": prior})))  # type: ignore[arg-type]
+        return self.load_into(UnfoldedMM(self.architecture, prior=prior))
 
     def load_into(self, model: Model) -> Model:
         """``model``, with these weights. They must be those of its class, or of one that it derives from."""

@@ -55,6 +55,7 @@ class Known(NamedTuple):
         snr, llr: the matched-filter SNR, and the last log ratio.
         context: the operating point as the row sees it.
         alive: false for a spare row, whose result is not used.
+        rows: each one's number among all the rows of the problem.
     """
 
     layer: int
@@ -63,6 +64,7 @@ class Known(NamedTuple):
     llr: Tensor
     context: Tensor
     alive: Tensor
+    rows: Tensor
     pooling: Pooling
 
 

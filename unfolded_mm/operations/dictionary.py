@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.operations.lmmse import inverse_and_root
+from unfolded_mm.operations.inverse import inverse_and_log_det
 from unfolded_mm.system.geometry import Geometry, directions
 from unfolded_mm.system.planes import abs2
 
@@ -25,7 +25,7 @@ _FLOOR = 0.05
 # Each step hands this share of a vector's power to its neighbours, by this power of their coherence. A cluster is
 # no single ray, and the fit would otherwise follow the noise.
 _SHARED, _SHARPNESS = 0.6, 8
-_MADE: WeakKeyDictionary[Geometry, dict[float, list["Subarray"]]] = WeakKeyDictionary()
+_MADE: WeakKeyDictionary[Geometry, dict[tuple[float, int], list["Subarray"]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Subarray:
     Attributes:
         panel: its number.
         ports, steering: for each polarisation, its antennas [m], and their response to each direction, [D, m].
-        outer: for each polarisation, every a a^H and then the identity, ``_packed``: [D + 1, m^2].
+        outer: for each polarisation, every a a^H and then the identity, ``packed``: [D + 1, m^2].
         weights: the prior share of the power that each direction stands for, and then the floor's, [D + 1].
         sharing: where each step moves those powers, [D + 1, D + 1].
     """
@@ -73,11 +73,11 @@ def fitted(part: Subarray, powers: Tensor, rows: Tensor, noise: Tensor) -> Fit:
         u, own, outer = rows[:, ports], noise[:, ports], outer.to(powers)
         # Single precision cannot hold a covariance with a wider span than this.
         loading = own.maximum(1e-5 * powers.sum(1, keepdim=True).detach())
-        inverse, root = inverse_and_root(_unpacked(powers @ outer) + torch.diag_embed(loading))
+        inverse, log_det = inverse_and_log_det(unpacked(powers @ outer) + torch.diag_embed(loading))
         solved = (inverse * u[:, None]).sum(2)
         shown = shown + torch.cat((abs2(solved @ steering.to(u).mH), abs2(solved).sum(1, keepdim=True)), dim=1)
-        due = due + _packed(inverse) @ outer.T
-        evidence = evidence + (abs2(u) / loading - (u.conj() * solved).real - (root.square() / loading).log()).sum(1)
+        due = due + packed(inverse) @ outer.T
+        evidence = evidence + (abs2(u) / loading - (u.conj() * solved).real + loading.log()).sum(1) - log_det
         inverses.append(inverse)
         means.append(u - loading * solved)
         gains.append(1 - loading * inverse.diagonal(dim1=1, dim2=2).real)
@@ -86,24 +86,24 @@ def fitted(part: Subarray, powers: Tensor, rows: Tensor, noise: Tensor) -> Fit:
     return Fit(torch.cat(means, dim=1), torch.cat(gains, dim=1).relu(), evidence[:, None], powers, inverses)
 
 
-def _packed(hermitian: Tensor) -> Tensor:
+def packed(hermitian: Tensor) -> Tensor:
     """[..., m, m] as real [..., m^2], in which tr(A B) is a dot product. That quarters the work on such matrices."""
     return (hermitian.real + hermitian.imag).flatten(-2)
 
 
-def _unpacked(values: Tensor) -> Tensor:
+def unpacked(values: Tensor) -> Tensor:
     square = values.unflatten(-1, (math.isqrt(values.shape[-1]), -1)) / 2
     return torch.complex(square + square.mT, square - square.mT)
 
 
-def subarrays(geometry: Geometry, coherence: float = _COHERENCE) -> list[Subarray]:
+def subarrays(geometry: Geometry, coherence: float = _COHERENCE, per_port: int = _MOST_PER_PORT) -> list[Subarray]:
     """They are made once, on the CPU, and kept for as long as the ``geometry`` is."""
     made = _MADE.setdefault(geometry, {})
-    if coherence not in made:
+    if (key := (coherence, per_port)) not in made:
         parts = [part for panel in range(geometry.panels) for part in _cut(geometry, geometry.panel == panel)]
         with torch.inference_mode(False), torch.device("cpu"):
-            made[coherence] = [_subarray(geometry, part, coherence) for part in parts]
-    return made[coherence]
+            made[key] = [_subarray(geometry, part, *key) for part in parts]
+    return made[key]
 
 
 def _cut(geometry: Geometry, chosen: np.ndarray) -> list[np.ndarray]:
@@ -116,7 +116,7 @@ def _cut(geometry: Geometry, chosen: np.ndarray) -> list[np.ndarray]:
     return [part for half in halves for part in _cut(geometry, np.isin(np.arange(len(chosen)), half))]
 
 
-def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float) -> Subarray:
+def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float, per_port: int) -> Subarray:
     """Greedily, from the horizon outwards: a candidate is taken if no vector so far is close enough to it."""
     groups = [ports[geometry.polarisation[ports] == label] for label in np.unique(geometry.polarisation[ports])]
     index = np.arange(_CANDIDATES)
@@ -128,7 +128,7 @@ def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float) -> Subarr
     size = steering.shape[1]
     chosen: list[int] = []
     best, nearest = torch.zeros_like(mass), torch.zeros_like(mass, dtype=torch.long)
-    while len(chosen) < _MOST_PER_PORT * size and (open_ := best < coherence**2).any():
+    while len(chosen) < per_port * size and (open_ := best < coherence**2).any():
         chosen.append(int(open_.byte().argmax()))
         match = abs2(steering @ steering[chosen[-1]].conj()) / size**2
         best, nearest = best.maximum(match), torch.where(match > best, len(chosen) - 1, nearest)
@@ -140,7 +140,7 @@ def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float) -> Subarr
         int(geometry.panel[ports[0]]),
         [torch.from_numpy(group) for group in groups],
         responses,
-        [_packed(torch.cat((a[:, :, None] * a[:, None].conj(), torch.eye(a.shape[1]).to(a)[None]))) for a in responses],
+        [packed(torch.cat((a[:, :, None] * a[:, None].conj(), torch.eye(a.shape[1]).to(a)[None]))) for a in responses],
         torch.cat(((1 - _FLOOR) * weights / weights.sum(), weights.new_tensor([_FLOOR]))),
         torch.block_diag(sharing, sharing.new_ones(1, 1)),
     )

@@ -20,10 +20,11 @@ class Linear(nn.Linear):
 
 
 class Pointwise(Linear):
-    """The same at every angle of [rows, features, G], with no bias."""
+    """The same at every angle of [rows, features, G]. It has no bias but one for each row, [rows, outputs]."""
 
     def __init__(self, inputs: int, outputs: int, generator: torch.Generator) -> None:
         super().__init__(inputs, outputs, generator, bias=False)
 
-    def forward(self, input: Tensor) -> Tensor:
-        return torch.bmm(self.weight.to(input).expand(len(input), -1, -1), input)
+    def forward(self, input: Tensor, bias: Tensor | None = None) -> Tensor:
+        weight = self.weight.to(input).expand(len(input), -1, -1)
+        return torch.bmm(weight, input) if bias is None else torch.baddbmm(bias[..., None], weight, input)

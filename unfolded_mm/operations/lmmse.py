@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from unfolded_mm.operations.inverse import inverse_and_log_det
 from unfolded_mm.system.planes import abs2, eigh
 
 _TINY = 1e-12
@@ -47,7 +48,7 @@ class PerDirection(Solver):
         signal = (matrix.mH @ matrix)[:, None] * self._scales
         # The diagonal grows by what rounding may have taken from it.
         loading = 1 + 8 * torch.finfo(variances.dtype).eps * signal.diagonal(dim1=2, dim2=3).real
-        self._inverse = inverse_and_root(signal + torch.diag_embed(loading))[0]
+        self._inverse = inverse_and_log_det(signal + torch.diag_embed(loading))[0]
         left = self._inverse.diagonal(dim1=2, dim2=3).real.mT
         # 1 - left, without the cancellation where that is small.
         products = (torch.view_as_real(signal) * torch.view_as_real(self._inverse)).flatten(3).sum(3).mT
@@ -65,23 +66,30 @@ class PerDirection(Solver):
 
 
 class Separable(Solver):
-    """With gamma_nj taken to be a_n b_j, so that one eigendecomposition serves all directions."""
+    """With gamma_nj taken to be a_n b_j, so that one eigendecomposition serves all directions.
 
-    def __init__(self, matrix: Tensor, variances: Tensor) -> None:
+    Args:
+        rounds: of moving a and b from the means of gamma to the values that keep the means of the gains
+            gamma / (gamma + noise). That suits a sparse prior, whose few large variances would otherwise decide.
+    """
+
+    def __init__(self, matrix: Tensor, variances: Tensor, rounds: int = 0) -> None:
         self._matrix = matrix
+        rows, directions = _matched_factors(variances, abs2(matrix.detach()).sum(1)[..., None], rounds)
+        self.variances = rows * directions
         with torch.no_grad():
-            rows, directions = variances.mean(2, keepdim=True), variances.sum(1, keepdim=True)
-            directions = directions / directions.mean(2, keepdim=True).clamp_min(_TINY)
             span, reduced = torch.linalg.qr(matrix) if matrix.shape[1] > matrix.shape[2] else (None, matrix)
             values, vectors = eigh((reduced * rows.mT) @ reduced.mH)
             self._vectors = vectors if span is None else span @ vectors
-            self._kept, self.variances = 1 / (1 + values.relu()[..., None] * directions), rows * directions
+            self._kept = 1 / (1 + values.relu()[..., None] * directions)
             self.precision = (abs2(reduced.mH @ vectors) @ self._kept).clamp_min(_TINY)
             self.noise, self.freedom = 1 / self.precision - self.variances, (1 - self._kept).sum(1, keepdim=True)
+        if variances.requires_grad:  # ds_n / dgamma_n = -s_n^2, by which a row's u does not depend on its own gamma
+            self.precision = self.precision - self.precision.square() * (self.variances - self.variances.detach())
 
     def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         solved = self._solved(residual)
-        if self._matrix.requires_grad:
+        if self._matrix.requires_grad or self.variances.requires_grad:
             # Eigenvectors have no gradient where eigenvalues repeat. A step of refinement has that of the solution.
             excess = self._matrix @ (self.variances * (self._matrix.mH @ solved)) + solved - residual
             solved = solved - self._solved(excess - excess.detach())
@@ -95,6 +103,25 @@ class Separable(Solver):
         if self._vectors.shape[1] == self._vectors.shape[2]:
             return self._vectors @ (along * self._kept)
         return residual - self._vectors @ (along * (1 - self._kept))
+
+
+def _matched_factors(variances: Tensor, energy: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+    """a [F, K, 1] and b [F, 1, J], for columns of that ``energy`` [F, K, 1]."""
+    if not rounds:
+        rows, directions = variances.detach().mean(2, keepdim=True), variances.detach().sum(1, keepdim=True)
+        return rows, directions / directions.mean(2, keepdim=True).clamp_min(_TINY)
+
+    def odds(gamma: Tensor, axis: int) -> Tensor:
+        left = (energy > 0) / (1 + gamma * energy)
+        gains, rests = (part.sum(axis, keepdim=True) + _TINY for part in (gamma * energy * left, left))
+        return gains / rests
+
+    of_rows, of_directions = odds(variances, 2), odds(variances, 1)
+    rows, directions = of_rows / energy.clamp_min(_TINY) * (energy > 0), torch.ones_like(of_directions)
+    for _ in range(rounds):
+        directions = directions * of_directions / odds(rows * directions, 1)
+        rows = rows * of_rows / odds(rows * directions, 2)
+    return rows, directions
 
 
 class Split(Solver):
@@ -114,12 +141,3 @@ class Split(Solver):
 
     def leverage(self) -> Tensor:
         return self._parts[0].leverage().lerp(self._parts[1].leverage(), self._sizes[1] / sum(self._sizes))
-
-
-def inverse_and_root(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of positive definite ``matrices``, and the diagonal of their Cholesky factor."""
-    factor = torch.linalg.cholesky_ex(matrices).L
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    # A triangular solve and a product take half the time of cholesky_inverse.
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return half.mH @ half, factor.diagonal(dim1=-2, dim2=-1).real

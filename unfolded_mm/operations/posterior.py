@@ -13,6 +13,8 @@ from unfolded_mm.operations.kernels import Array, Kernel
 
 # Logits stop here, short of denormals.
 SURE = 20.0
+# Of what a slope has over its gain, the exact step takes this share, up to that share of 1 - gain.
+_OF_EXCESS, _MOST_EXCESS = 0.3, 0.5
 
 
 class Judgement(NamedTuple):
@@ -32,6 +34,11 @@ def posterior(judgement: Judgement) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(gain), torch.from_numpy(slope)
     gain = torch.sigmoid(logit) * torch.sigmoid(llr.clamp_min(-SURE))
     return gain, torch.addcmul(gain, gain * adapting, 1 - gain).relu_()
+
+
+def tempered(gain: Tensor, slope: Tensor) -> Tensor:
+    """The divergence for the exact step, of a prior whose gain follows u. The whole slope would make it oscillate."""
+    return gain + (_OF_EXCESS * (slope - gain)).minimum(_MOST_EXCESS * (1 - gain))
 
 
 @Kernel

@@ -56,14 +56,14 @@ def _stack(config: dict[str, Any], switches: dict[str, Any]) -> UnfoldedMM:
     architecture = build(Architecture, switches, "model")
     prior = config["prior"] and own_module("prior", config["prior"])
     if (source := config["init_from"]) is None:
-        network = UnfoldedMM(architecture, seed=config["seed"] % 2**32, **({"prior": prior} if prior else {}))  # type: ignore[arg-type]
+        network = UnfoldedMM(architecture, seed=config["seed"] % 2**32, prior=prior)
     else:
         network = WeightFile(shipped_weights(architecture.name) if source == "shipped" else str(source)).stack(prior)
         unset: dict[str, Any] = dict.fromkeys(WEIGHTLESS, False)
         if differences := architecture.differences(replace(network.architecture, **unset)):
             raise InputError(f"model differs from init_from={source} in {', '.join(differences)}: make them agree")
     network.architecture = replace(network.architecture, **weightless)
-    network.schedule.freeze(frozen)
+    network.freeze(frozen)
     if not any(parameter.requires_grad for name, parameter in network.named_parameters() if ".network." not in name):
         raise InputError("model.frozen leaves nothing to train: take a group out of it")
     return network

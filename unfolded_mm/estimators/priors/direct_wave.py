@@ -4,13 +4,14 @@ A few numbers describe it. It is fitted to u and passed whole, and the prior shr
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.layer import Shrinkage
-from unfolded_mm.estimators.priors.learned import PosteriorPrior, shrinkage_of
+from unfolded_mm.estimators.layer import Prior, Shrinkage
+from unfolded_mm.operations.denoising import Known
 from unfolded_mm.operations.grid import Grid
 from unfolded_mm.system.planes import abs2, take_rows, to_complex, to_planes
 
@@ -24,8 +25,6 @@ _LEAST_SHARE, _BETTER = 0.15, 1.5
 _SAMPLED, _CLEAR_SHARE, _CLEARLY_BETTER = 6, 0.3, 2.5
 # Weaker than this against the device's stated power, a wave is another device's, leaking through the pilots.
 _LEAST_POWER = 0.05
-# What is left of a device without its wave may look silent.
-_LEAST_LLR = 10.0
 
 
 @torch.no_grad()
@@ -73,34 +72,37 @@ class DirectWavePrior:
     """``rest`` on what is left of u without each likely device's wave, in the ``frames`` [F] that are marked.
 
     Attributes:
+        rest: the prior, given the rows [F, 1, K, 1] that a wave proves active.
         least_power: a wave proves its device active only if it has this share of the stated power.
     """
 
-    rest: PosteriorPrior
+    rest: Callable[[Tensor], Prior]
+    known: Known
+    grid: Grid
     frames: Tensor
     least_power: float = 0.0
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         wave, found = self._waves(u)
         planes = to_planes(wave)
-        judged = self.rest.judge(y - planes, u - planes, noise)
-        rest = shrinkage_of(judged._replace(llr=torch.where(found, judged.llr.clamp_min(_LEAST_LLR), judged.llr)))
+        rest = self.rest(found).shrinkage(y - planes, u - planes, step, noise)
         assert rest.slope is not None
         # Each of the wave's terms follows u fully, at the angles where the wave is.
         powers = abs2(wave.detach())[:, None]
         followed = (_TERMS * powers / powers.sum(-1, keepdim=True).clamp_min(1e-20)).clamp_max(1)
         slope = torch.addcmul(rest.slope, followed, (1 - rest.slope).relu())
-        return rest._replace(update=torch.addcmul(planes, u - planes, rest.gain), slope=slope)
+        update = torch.addcmul(planes, u - planes, rest.gain) if rest.update is None else planes + rest.update
+        return rest._replace(update=update, slope=slope)
 
     def _waves(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's wave over the angles, [F, K, G], and the rows that it proves active, [F, 1, K, 1]."""
-        grid, rows = self.rest.denoising.grid, to_complex(u)
-        likely = (self.rest.known.llr[:, 0, :, 0] > 0) & self.frames[:, None]
+        grid, rows = self.grid, to_complex(u)
+        likely = (self.known.llr[:, 0, :, 0] > 0) & self.frames[:, None]
         if not likely.any():
             return torch.zeros_like(rows), likely[:, None, :, None]
         channels = grid.synthesise(rows[likely])
         chirp, share, gain = strongest_chirp(channels)
-        received = share * abs2(channels).mean(-1) / self.rest.known.snr[:, 0, :, 0][likely]
+        received = share * abs2(channels).mean(-1) / self.known.snr[:, 0, :, 0][likely]
         has = (share > _LEAST_SHARE) & (gain > _BETTER) & (received > _LEAST_POWER)
         waves = grid.analyse(fitted_wave(channels, chirp) * has[:, None])
         proof = has & (received > self.least_power)

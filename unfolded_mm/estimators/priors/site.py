@@ -1,16 +1,11 @@
-"""The prior for a known site: a device is silent, or its channel is from the site's mixture of Gaussians."""
+"""The prior for a known site: an active device's channel is from the site's mixture of Gaussians."""
 
-import math
-from dataclasses import dataclass
+from torch import Tensor, nn
 
-import torch
-from torch import Tensor
-
-from unfolded_mm.estimators.layer import Shrinkage
-from unfolded_mm.operations.denoising import Known
+from unfolded_mm.operations.grid import Grid
 from unfolded_mm.operations.mixture import mixture_posterior
-from unfolded_mm.operations.posterior import SURE
-from unfolded_mm.system.planes import to_complex, to_planes
+from unfolded_mm.operations.pooling import Pooling
+from unfolded_mm.operations.posterior import tempered
 from unfolded_mm.system.site import Site
 
 # While devices still interfere, a channel's component cannot be told, and a wrong guess slows the rest.
@@ -19,25 +14,25 @@ _FIRST_MIXED_LAYER = 7
 _LIKELIEST = {False: 16, True: 4}
 
 
-@dataclass(frozen=True, eq=False)
-class SitePrior:
-    """On the eigenvectors of the site's pooled covariance. It is ``overloaded`` with more devices than symbols."""
+class SitePrior(nn.Module):
+    """Its basis is the eigenvectors of the site's pooled covariance.
 
-    site: Site
-    log_odds: float
-    overloaded: bool = True
-    layers = math.inf
+    Args:
+        overloaded: whether there are more devices than pilot symbols.
+    """
 
-    def restrict(self, devices: Tensor) -> None:
-        """It keeps nothing from layer to layer."""
+    def __init__(self, site: Site, overloaded: bool = True) -> None:
+        super().__init__()
+        self.site, self.overloaded = site, overloaded
 
-    def shrinkage(self, known: Known, u: Tensor, noise: Tensor) -> Shrinkage:
-        site = self.site.pooled if self.overloaded and known.layer < _FIRST_MIXED_LAYER else self.site
-        noise = noise.expand_as(u[:, :1])[:, 0]
-        likeliest = _LIKELIEST[self.overloaded]
-        active = mixture_posterior(site, to_complex(u), noise, known.snr[:, 0], known.pooling, likeliest)
-        llr = active.evidence[:, None] + self.log_odds
-        belief = torch.sigmoid(llr.clamp(-SURE, SURE))
-        return Shrinkage(
-            belief * active.gain[:, None], llr, belief * active.slope[:, None], belief * to_planes(active.mean)
+    def forward(
+        self, u: Tensor, noise: Tensor, *, layer: int, basis: Grid, spectrum: Tensor, modes: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        site = self.site.pooled if self.overloaded and layer < _FIRST_MIXED_LAYER else self.site
+        rows, power = basis.analyse(u)[None], noise.new_ones(1, len(u), 1)
+        active = mixture_posterior(site, rows, spectrum[None], power, Pooling(modes), _LIKELIEST[self.overloaded])
+        return (
+            basis.synthesise(active.mean[0]),
+            active.evidence[0, :, 0] / modes,
+            tempered(active.gain, active.slope)[0],
         )

@@ -14,11 +14,15 @@ class Step(ABC):
 
     Attributes:
         operator: the pilots of the devices still in play.
-        first_llr: log ratios [F, 1, K, 1], if the step has judged the devices before any layer.
+        first_llr: log ratios [F, 1, K, 1], if the devices have been judged before any layer.
     """
 
     operator: Operator
     first_llr: Tensor | None = None
+
+    def start(self) -> Tensor | None:
+        """The x that the first layer starts from, if that is not zero."""
+        return None
 
     def prepare(self, layer: int, alive: Tensor) -> None:  # noqa: B027
         """Get ready for the next ``layer``, in which the rows ``alive`` [F, 1, K, 1] are in play."""

@@ -9,46 +9,77 @@ so that u is the channel in Gaussian noise, however alike the pilots are.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.layer import Shrinkage
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.base import Step
 from unfolded_mm.estimators.steps.powers import NEGLIGIBLE, likeliest_powers
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.operations.lmmse import PerDirection, Separable, Solver, Split
+from unfolded_mm.operations.posterior import tempered
 from unfolded_mm.operations.values import Values
 from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex, to_planes, unit_rows
 
 # With more rows to a block than this, the directions share one decomposition.
-_MOST_ROWS = 48
+_MOST_ROWS, _ROUNDS = 48, 2
 # One covariance for all devices makes their variances separable, but for undecided devices in its strong directions.
 # So with more rows than this, only that many directions are solved on their own.
 _MOST_ROWS_AT_SITE, _STRONGEST = 12, 6
-# The share of the ADCs' message that a layer renews.
-_ADC_RENEWAL = 0.8
-# Of what a prior's slope has over its gain, this share counts, up to that share of 1 - gain. More would oscillate.
-_OF_EXCESS, _MOST_EXCESS = 0.3, 0.5
-# No variance is over this many times the power of u and its noise.
-_MOST_VARIANCE = 3.0
-# The prior is told the noise that a direction's residual shows beyond so many deviations of chance. The solver is told
-# only this share, or it would give up the directions in which it has most left to explain. With fewer slots than
-# this, both are told less.
-_DEVIATIONS, _OF_DIRECTION, _ENOUGH_SLOTS = 2.0, 0.25, 16
-# What a direction's noise had above the others' falls to no less than this share in a layer.
-_FADING = 0.6
-# Signs do not show a signal's amplitude, however many antennas see it. So this share of that distortion stays.
-_OF_SIGNS = 0.25
-# Of the noise that some directions have above the others, this share is the prediction's error. The ADCs must be told
-# of it, or they only confirm the prediction.
-_OF_COLOUR = 0.5
-# With pilots in bursts, no symbol's signal is taken to be known better than this share of the mean error.
-_QUIETEST = 0.1
+# With fewer slots than this, a direction's residual says less of its noise.
+_ENOUGH_SLOTS = 16
+# An earlier estimate is taken to have used no more than this share of the slots.
+_MOST_LOAD = 0.7
+
+
+class Shares(NamedTuple):
+    """One layer's parameters, each between 0 and 1. The defaults are where training starts.
+
+    Attributes:
+        damping, adc_damping: the share of the prior's new message that is taken, and of the ADCs'.
+        least_precision: no variance is over the power of u and its noise, divided by this.
+        trust: the prior is told the noise that a direction's residual shows beyond 1 / ``trust`` deviations of chance.
+        colouring: the solver is told this share, or it would give up the directions that have most left to explain.
+        memory: what a direction's noise had above the others' falls to no less than this share in a layer.
+        of_signs: signs do not show a signal's amplitude, so this share of 1-bit ADCs' correlated distortion stays.
+        of_colour: this share of the noise that some directions have above the others is the prediction's error. The
+            ADCs must be told of it, or they only confirm the prediction.
+        quietest: with pilots in bursts, no symbol's signal is known better than this share of the mean error.
+        error, noise, onsager: their odds are factors on the variance that the ADCs are told, on the one that the prior
+            is told, and on that of the prior's message.
+        load: from an earlier estimate x, the first variances are |x|^2 times the odds of this.
+    """
+
+    damping: Any
+    adc_damping: Any = 0.8
+    least_precision: Any = 1 / 3
+    trust: Any = 0.5
+    colouring: Any = 0.25
+    memory: Any = 0.6
+    of_signs: Any = 0.25
+    of_colour: Any = 0.5
+    quietest: Any = 0.1
+    error: Any = 0.5
+    noise: Any = 0.5
+    onsager: Any = 0.5
+    load: Any = 0.5
+
+
+class ExactStep(nn.Module):
+    """The learned ``Shares`` of so many ``layers``. Any later layer has the last one's."""
+
+    def __init__(self, layers: int, damping: float) -> None:
+        super().__init__()
+        self.logits = nn.Parameter(torch.tensor(Shares(damping), dtype=torch.float32).logit().repeat(layers, 1))
+
+    def forward(self, like: Tensor) -> list[Shares]:
+        return [Shares(*layer) for layer in self.logits.to(like).sigmoid()]
 
 
 class _Part(NamedTuple):
@@ -63,11 +94,16 @@ class Exact(Step):
     """It works on the problem's grid if that is unitary, and otherwise on the DFT beneath it.
 
     Args:
-        renewal: the share of the prior's message that a layer renews.
+        shares: of each layer. Any later layer has the last one's.
+        start: an earlier estimate to go on from. Without one it starts from the devices' likeliest powers.
+        prior: ``white`` keeps the noise in u white. ``sparse`` and ``dense`` give each direction its own variances.
     """
 
-    def __init__(self, problem: Problem, renewal: float) -> None:
-        self.operator, self._problem, self._renewal = problem.pilots.operator, problem, renewal
+    def __init__(
+        self, problem: Problem, shares: Sequence[Shares], prior: str = "dense", start: Estimate | None = None
+    ) -> None:
+        self.operator, self._problem, self._shares = problem.pilots.operator, problem, shares
+        self._white = prior == "white"
         self._basis = problem.grid if problem.grid.unitary else FourierGrid(problem.capture.array)
         self._leakage = None if problem.grid.unitary else problem.grid.overlap(self._basis, problem.snr)
         # A basis that keeps the antennas apart lets each have its own noise. On any other they are weighted.
@@ -76,30 +112,41 @@ class Exact(Step):
         self._observation = self._basis.analyse(to_complex(slots))
         self._floor = torch.ones_like(problem.thermal[:, 0]) if floor is None else floor  # the ADCs' part of the colour
         self._noise = torch.ones_like(problem.thermal[:, 0])  # w, [F, slots or 1, 1]
-        self._colour = self._distortion(problem)  # each direction's noise over w, [F, 1, J]
-        self._least = _OF_SIGNS * problem.one_bit * (self._colour - 1)
-        self._colour = self._colour * self._floor
+        # Each direction's noise over w, [F, 1, J].
+        self._colour = self._distortion(problem) if start is None or problem.one_bit else torch.ones_like(self._noise)
+        self._least = shares[0].of_signs * problem.one_bit * (self._colour - 1)
+        self._colour, self._solvers = self._colour * self._floor, _solvers(problem, prior)
+        self._resuming = start is not None
+        if start is not None:
+            self._messages = [problem.rows(start.channels)]
+            self.first_llr = start.llr.repeat_interleave(problem.pilots.modes, 1)[:, None, :, None]
+            return
         # Devices that share their angles hide each other, and one whose modes are unlike the nominal ones rises late.
         shared = problem.capture.shared_angles or problem.capture.site is not None
-        self._solvers = _solvers(problem)
         negligible = 0 if shared else NEGLIGIBLE / problem.pilots.modes**2
         variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt(), negligible)
-        self._variances = variances * self._colour
-        # The prior's message is m = x - gamma score. It then keeps to x whatever gamma a solver fits.
-        self._means = self._score = self._observation.new_zeros(self._variances.shape)
+        variances = self._whitened(variances * self._colour)
+        # The prior's message: x, gamma and a score. m = x - gamma score then gives x whatever gamma a solver fits.
+        self._messages = [zeros := self._observation.new_zeros(variances.shape), variances, zeros]
+
+    def start(self) -> Tensor | None:
+        return to_planes(self._basis.analyse(self._messages[0])) if self._resuming else None
 
     def prepare(self, layer: int, alive: Tensor) -> None:
-        self._alive = alive[:, 0]
+        self._alive, self._now = alive[:, 0], self._shares[min(layer, len(self._shares) - 1)]
 
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        if resumed := self._resuming:
+            self._resume(to_complex(y))
+        (x, given, score), now = self._messages, self._now
         weights, colour = self._noise.rsqrt().expand(-1, self._observation.shape[1], -1), self._colour
         parts = list(self._parts(weights))
-        variances, precision, noise = (torch.ones_like(self._variances) for _ in range(3))
+        variances, precision, noise = (torch.ones_like(given) for _ in range(3))
         free = torch.ones_like(self._observation.real)  # the diagonal of S^-1 times the noise, averaged over each block
         for solver, rows, slots in parts:
             variances[rows], precision[rows], noise[rows] = solver.variances, solver.precision, solver.noise
             free[slots] = 1 - solver.freedom / slots[1].shape[1]
-        means = (self._means - (variances * colour - self._variances) * self._score) * self._alive
+        means = (x - variances * colour * score) * self._alive
         prediction = to_complex(self.operator.apply(to_planes(means)))
 
         def solved() -> tuple[Tensor, Tensor]:
@@ -110,17 +157,17 @@ class Exact(Step):
             return left, matched
 
         before = self._noise
-        if self._problem.cells is not None:
+        if self._problem.cells is not None and not resumed:
             self._relinearise(solved()[0], free, parts)
         left, matched = solved()
-        # The noise is raised by what the residual shows beyond its due.
-        shown, due = abs2(left).sum(1, keepdim=True), free.sum(1, keepdim=True)
-        measured = (min((left.shape[1] - 1) / _ENOUGH_SLOTS, 1) * shown / due).detach()
-        self._colour = (_OF_DIRECTION * measured).maximum(_FADING * colour).maximum(self._least_colour()).detach()
-        sure = measured / (1 + _DEVIATIONS * due.detach().rsqrt())
-        excess = (shown / self._colour).sum(2, keepdim=True) / due.sum(2, keepdim=True)
+        # The noise is raised by as much as the residual has more power than expected.
+        residual_power, expected_power = abs2(left).sum(1, keepdim=True), free.sum(1, keepdim=True)
+        measured = (min((left.shape[1] - 1) / _ENOUGH_SLOTS, 1) * residual_power / expected_power).detach()
+        self._colour = (now.colouring * measured).maximum(now.memory * colour).maximum(self._least_colour())
+        sure = measured / (1 + expected_power.detach().rsqrt() / now.trust)
+        excess = (residual_power / self._colour).sum(2, keepdim=True) / expected_power.sum(2, keepdim=True)
         excess = excess.maximum((self._noise / before).mean(1, keepdim=True))
-        excess = excess * self._colour.maximum(colour).maximum(sure)
+        excess = excess * _odds(now.noise) * self._colour.maximum(colour).maximum(sure)
         self._u = means + matched / precision
         self._u_noise = torch.where(self._alive, noise, 0).maximum(before.amin(1, keepdim=True)) * excess
         if self._leakage is None:
@@ -135,20 +182,38 @@ class Exact(Step):
         if self._leakage is not None:
             x = self._basis.analyse(self._problem.grid.synthesise(x))
             gain, slope = gain @ self._leakage.T, slope @ self._leakage.T
-        slope = gain + (_OF_EXCESS * (slope - gain)).minimum(_MOST_EXCESS * (1 - gain))
-        variances = noise * slope.clamp_min(1e-6) / (1 - slope).clamp_min(1e-6)
-        variances, score = variances.minimum(_MOST_VARIANCE * (abs2(u) + noise)), (u - x) / noise
-        self._means = self._means.lerp(x - variances * score, self._renewal)
-        self._variances = self._variances.lerp(variances, self._renewal)
-        self._score = self._score.lerp(score, self._renewal)
+        slope = tempered(gain, slope)
+        variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-6))
+        variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
+        messages = zip(self._messages, (x, variances, (u - x) / noise), strict=True)
+        self._messages = [_damped(old, new, self._now.damping) for old, new in messages]
 
     def row_noise(self) -> Tensor:
         return self._u_noise.mean(-1, keepdim=True)[:, None]
 
     def restrict(self, devices: Tensor) -> None:
         super().restrict(devices)
-        state = self._means, self._variances, self._score
-        self._means, self._variances, self._score = (take_rows(part[:, None], devices)[:, 0] for part in state)
+        self._messages = [take_rows(part[:, None], devices)[:, 0] for part in self._messages]
+
+    def _whitened(self, values: Tensor) -> Tensor:
+        return values.mean(2, keepdim=True).expand_as(values) if self._white else values
+
+    def _resume(self, x: Tensor) -> None:
+        """Find the messages that have the posterior mean ``x`` [F, K, J].
+
+        With the leverage h, the mean of diag(I - w S^-1), the other slots predict each one's signal as
+        p - (z - p) h / (1 - h), where p = P x, with the variance w h / (1 - h). The ADCs' answer is the next z and w.
+        """
+        variances, self._resuming = abs2(x) * _odds(self._now.load), False
+        signal = to_complex(self.operator.apply(to_planes(x)))
+        for _ in range(0 if self._problem.cells is None else 2 + self._problem.one_bit):
+            noise = self._noise.mean(1, keepdim=True)
+            load = (variances / (variances + noise)).sum(1, keepdim=True).mean(2, keepdim=True) / signal.shape[1]
+            odds = _odds(load.clamp_max(_MOST_LOAD))
+            cavity = to_planes(self._basis.synthesise(signal - odds * (self._observation - signal)))
+            self._take(*self._problem.relinearised(cavity, (odds * noise * _odds(self._now.error))[:, None]), 1.0)
+        score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) / self._noise))) / self._colour
+        self._messages = [x, variances, score]
 
     def _least_colour(self) -> Tensor:
         return self._floor + self._least / self._noise.mean(1, keepdim=True)
@@ -173,7 +238,7 @@ class Exact(Step):
                     order, used = marked_first(alive[chosen])
                     at, columns = (frames, rows[order]), matrix.mT[frames, order].mT * used[:, None]
                     yield _Part(
-                        kind(columns, self._variances[at] / self._colour[chosen] * used[..., None]),
+                        kind(columns, self._messages[1][at] / self._colour[chosen] * used[..., None]),
                         at,
                         (frames, slots[None]),
                     )
@@ -196,18 +261,32 @@ class Exact(Step):
         profile = basis.antenna_powers((errors / errors.mean(2, keepdim=True))[:, None])
         weight = 1 if profile is None else (profile[:, 0] / own).mean(2, keepdim=True)
         variance = (excess / (share * own) - 1).mean(2, keepdim=True) / weight
-        variance = variance.maximum(errors.mean(2, keepdim=True) * (_QUIETEST if bursty else 1)) * self._noise
-        variance = variance + _OF_COLOUR * (colour - self._least_colour()).relu().mean(2, keepdim=True) * self._noise
-        observation, noise = self._problem.relinearised(to_planes(cavity), variance[:, None], profile)
-        self._observation = self._observation.lerp(basis.analyse(to_complex(observation)), _ADC_RENEWAL)
-        by_direction = basis.direction_powers(noise[:, 0])
-        noise = (self._noise * self._floor).lerp(noise[:, 0] if by_direction is None else by_direction, _ADC_RENEWAL)
+        variance = variance.maximum(errors.mean(2, keepdim=True) * (self._now.quietest if bursty else 1)) * self._noise
+        coloured = (colour - self._least_colour()).relu().mean(2, keepdim=True) * self._noise
+        variance = _odds(self._now.error) * variance + self._now.of_colour * coloured
+        self._take(*self._problem.relinearised(to_planes(cavity), variance[:, None], profile), self._now.adc_damping)
+
+    def _take(self, observation: Tensor, noise: Tensor, damping: Tensor | float) -> None:
+        """The ADCs' new message: planes at the antennas, and their noise."""
+        self._observation = _damped(self._observation, self._basis.analyse(to_complex(observation)), damping)
+        by_direction = self._basis.direction_powers(noise[:, 0]) if noise.shape[3] > 1 else None
+        noise = _damped(self._noise * self._floor, noise[:, 0] if by_direction is None else by_direction, damping)
         self._noise = noise.reciprocal().mean(2, keepdim=True).reciprocal()
         self._floor = (noise / self._noise).mean(1, keepdim=True).detach()
 
 
-def _solvers(problem: Problem) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
+def _odds(share: Any) -> Any:
+    return share / (1 - share)
+
+
+def _damped(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
+    return old + damping * (new - old)
+
+
+def _solvers(problem: Problem, prior: str) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
     """Each kind, with the fewest and the most rows that it takes."""
+    if prior != "dense":
+        return [(partial(Separable, rounds=_ROUNDS if prior == "sparse" else 0), 0, math.inf)]
     site, rest = problem.capture.site, (Separable, _MOST_ROWS + 1, math.inf)
     if site is None or len(site.weights) > 1 or site.antennas <= 2 * _STRONGEST:
         return [(PerDirection, 0, _MOST_ROWS), rest]

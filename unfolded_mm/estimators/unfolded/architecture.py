@@ -8,8 +8,10 @@ from unfolded_mm.operations.grid import check_grid
 
 GROUPS = ("epsilon", "a", "b", "threshold", "step", "momentum", "variance")
 EXTENSIONS = ("momentum", "coupling", "exact_likelihood", "message_passing", "denoiser")
-# Switches with no weights of their own, which any model can take on or drop, and the file version that each needs.
-WEIGHTLESS = {"direct_wave": 2, "general": 3, "extra_passes": 3}
+# Switches with no weights of their own, which any model can take on or drop.
+WEIGHTLESS = ("direct_wave", "general", "extra_passes")
+# The version of the weight file that each later switch needs, if it is on.
+ADDED = {"direct_wave": 2, "general": 3, "extra_passes": 3, "covariance_layers": 4}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,7 @@ class Architecture:
         direct_wave: fit the curved direct wave of a device near a long linear array, and shrink only the rest.
         general: take the exact step for pilots that are not nearly i.i.d., and let ``estimate`` learn the site.
         extra_passes: run the later half of the layers twice more where devices are many or of unequal power.
+        covariance_layers: how many layers with the learned covariance prior follow the others.
     """
 
     layers: int = 12
@@ -49,18 +52,20 @@ class Architecture:
     direct_wave: bool = False
     general: bool = False
     extra_passes: bool = False
+    covariance_layers: int = 0
 
     def __post_init__(self) -> None:
         check_integer("layers", self.layers, 1, 1000)
         check_integer("width", self.width, 0, 1024)
         check_integer("denoiser", self.denoiser, 0, 256)
+        check_integer("covariance_layers", self.covariance_layers, 0, 1000)
         for name in ("per_device", "prune", "momentum", "coupling", "exact_likelihood", "message_passing", *WEIGHTLESS):
             check_flag(name, getattr(self, name))
         check_grid("dft", self.oversampling)
         object.__setattr__(self, "tied", check_groups("tied", self.tied))
-        for name in ("denoiser", "direct_wave", "general"):
+        for name in ("denoiser", "covariance_layers", "direct_wave", "general"):
             if getattr(self, name) and not self.message_passing:
-                off = "0" if name == "denoiser" else "false"
+                off = "false" if name in WEIGHTLESS else "0"
                 raise InputError(f"{name} needs message_passing: set message_passing=true, or {name}={off}")
         if self.message_passing and self.extra_passes:
             raise InputError("extra_passes is for the gradient step: set message_passing=false, or extra_passes=false")

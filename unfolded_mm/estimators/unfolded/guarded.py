@@ -1,6 +1,7 @@
 """A trained stack as users get it: it warns outside its training ranges, and a frame on which it fails is redone."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import AS_A_LINE, Stack
 from unfolded_mm.estimators.steps.gradient import misfit, residual
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
+from unfolded_mm.estimators.unfolded.rules import easy
 from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
@@ -26,7 +28,8 @@ _REPEATS, _UNSETTLED = 3, 0.03
 _UNSETTLED_IN_CROWD = 0.005
 # With shortcuts, a frame may stop from this layer on, if no device's log ratio is nearer to zero than this.
 _FIRST_STOP, _DOUBT = 4, 4.0
-TOLERANCE = 5e-4
+# The default tolerance. Weights with covariance layers need only a good start, and on easy frames a rough one.
+TOLERANCE, _GOOD_START, _ROUGH_START = 5e-4, 0.005, 0.1
 # Misfits are in units of the noise, so a sound estimate leaves about 1. Above this, the frame is looked at closely.
 _SUSPECT = 2.0
 # A device stands out of the residual if its matched filter has this many times the power of the median device's.
@@ -53,12 +56,13 @@ class Guarded(Stack):
         network: UnfoldedMM,
         ranges: Mapping[str, Sequence[float]],
         shortcuts: bool = False,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
         fused: bool = True,
     ) -> None:
         super().__init__()
+        tolerance = TOLERANCE if tolerance is None and network.covariance is None else tolerance
         check_flag("shortcuts", shortcuts)
-        check_number("tolerance", tolerance)
+        check_number("tolerance", tolerance or 0)
         check_flag("fused", fused)
         self.network, self.fallback, self.ranges = network, MM(), dict(ranges)
         self.shortcuts, self.tolerance = shortcuts, tolerance
@@ -83,11 +87,15 @@ class Guarded(Stack):
         return tuple(notes)
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
-        estimate, failed, unsettled = self._run(capture, pilots, 1)
+        estimate, failed, unsettled = self._run(problem := self.problem(capture, pilots), 1)
         if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
-            longer, failed_again, _ = self._run(capture.select(again), pilots.select(again), _REPEATS)
+            longer, failed_again, _ = self._run(self.problem(capture.select(again), pilots.select(again)), _REPEATS)
             # A crowded frame can oscillate in the long run, and the first is then far better than mm.
             estimate = patched(estimate, again.masked_scatter(again, ~failed_again), longer.select(~failed_again))
+        if self.network.refines(problem):
+            refined = deque(self.network.refining(problem, estimate), maxlen=1)[0]
+            sound = refined.x.sum((1, 2, 3)).isfinite()
+            estimate = refined.estimate() if sound.all() else patched(estimate, sound, refined.estimate(sound))
         if failed.any():
             estimate = patched(estimate, failed, self.fallback.solve(capture.select(failed), pilots.select(failed)))
         return replace(estimate, redone=failed)
@@ -98,16 +106,18 @@ class Guarded(Stack):
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
         return self.network.problem(capture, pilots)
 
-    def _run(self, capture: Capture, pilots: Pilots, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
+    def _run(self, problem: Problem, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
-        problem = self.problem(capture, pilots)
+        capture, pilots = problem.capture, problem.pilots
         mixture = capture.site is not None and len(capture.site.weights) > 1  # which may start in the last layers
         early = self.shortcuts and self.network.architecture.message_passing and not mixture
+        starts = torch.where(easy(problem).flatten(), _ROUGH_START, _GOOD_START)
+        tolerance = starts if self.tolerance is None else self.tolerance
         stopped, kept = capture.R.new_zeros(capture.frames, dtype=torch.bool), []
-        for index, last in enumerate(self.iterates(problem, repeats)):
+        for index, last in enumerate(self.network.detecting(problem, repeats)):
             if index <= self.network.architecture.layers * repeats // 2:
                 halfway = last
-            if early and index >= _FIRST_STOP and (now := _settled(last, self.tolerance) & ~stopped).any():
+            if early and index >= _FIRST_STOP and (now := _settled(last, tolerance) & ~stopped).any():
                 stopped = stopped | now
                 if stopped.all():
                     break
@@ -164,7 +174,7 @@ def _moved(iterate: Iterate) -> Tensor:
     return torch.linalg.vector_norm(change, dim=1).square() / rows
 
 
-def _settled(iterate: Iterate, tolerance: float) -> Tensor:
+def _settled(iterate: Iterate, tolerance: Tensor | float) -> Tensor:
     still = _moved(iterate) < tolerance
     return still & (iterate.llr.abs() > _DOUBT).all(1) if still.any() else still
 

@@ -2,18 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unfolded_mm.estimators.layer import Prior, Shrinkage
-from unfolded_mm.estimators.priors.dictionary import DictionaryPrior
+from unfolded_mm.estimators.layer import Prior
 from unfolded_mm.estimators.priors.direct_wave import FIRST_WAVE_LAYER, DirectWavePrior, near_frames
 from unfolded_mm.estimators.priors.hierarchical import HierarchicalPrior
 from unfolded_mm.estimators.priors.learned import PosteriorPrior
-from unfolded_mm.estimators.priors.site import SitePrior
+from unfolded_mm.estimators.priors.module import ModulePrior
 from unfolded_mm.estimators.priors.wideband import OwnModes, SharedAngles
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.base import Step
@@ -25,6 +24,8 @@ from unfolded_mm.operations.denoising import Denoising, Known
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.operations.pooling import Pooling
 from unfolded_mm.operations.smoothing import Smoother
+from unfolded_mm.operations.values import Values
+from unfolded_mm.system.planes import take_rows
 
 # While interference is high, an active device in a fade looks silent. So before this layer, the learned prior drops
 # only devices whose nominal power stands this far above the measured noise, or further with fewer antennas than
@@ -32,20 +33,17 @@ from unfolded_mm.operations.smoothing import Smoother
 _FIRST_FREE_DROP, _CLEAR, _ENOUGH_ANTENNAS = 4, 2.5, 128
 # A direct wave with less than this share of the stated power may be another device's, and proves nothing.
 _PROOF = 0.3
+# Layers that refine an estimate leave out the devices whose log ratio is below this.
+_WORTH_REFINING = -3.0
 
 
 class Priors(ABC):
-    """One kind of prior, with the learned parameters of each layer.
+    """One kind of prior, for all the layers of one run."""
 
-    Attributes:
-        layers: the most that it needs. They are the stack's last.
-    """
-
-    layers: float = math.inf
-
-    def __init__(self, problem: Problem, architecture: Architecture, read: Reader, smoother: Smoother | None) -> None:
-        self.problem, self.architecture, self.read, self.smoother = problem, architecture, read, smoother
+    def __init__(self, problem: Problem, architecture: Architecture) -> None:
+        self.problem, self.architecture = problem, architecture
         self.ruled_out = RULED_OUT if architecture.prune else -math.inf
+        self._near: Tensor | None = None  # the frames with curved direct waves
 
     @abstractmethod
     def at(self, known: Known, x: Tensor) -> Prior:
@@ -55,12 +53,13 @@ class Priors(ABC):
     def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
         """The devices that a layer's log ratios ``llr`` rule out, bool [F, 1, K, 1]."""
 
+    def values(self, layer: int) -> tuple[Values, Tensor]:
+        """The layer's scheduled parameters for each row, and the context that they were read at."""
+        return Values(nothing := self.problem.snr[:0], {}), nothing
+
     def start(self, known: Known, x: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
-        """The point y that the layer builds its surrogate at, and the factor on its step."""
-        if known.layer and "momentum" in known.values:
-            x = torch.addcmul(x, known.values["momentum"].tanh(), x - previous)
-        # One for each device. A weak one is given a long step, which its faint modes together cannot take.
-        return x, known.pooling.mean(known.values["log_step"]).exp()
+        """The point y that the layer builds its surrogate at, and the length of its step."""
+        return x, torch.ones_like(known.snr)
 
     def restrict(self, devices: Tensor) -> None:  # noqa: B027
         """Keep what is known of the rows ``devices`` [F, K'] alone."""
@@ -72,8 +71,42 @@ class Priors(ABC):
     def pooling(self, snr: Tensor) -> Pooling:
         return Pooling.of(snr, self.problem.pilots.modes)
 
+    def _with_waves(self, rest: Callable[[Tensor | None], Prior], known: Known, x: Tensor | None) -> Prior:
+        """``rest``, behind the direct waves if an estimate ``x`` shows any, or an earlier one did."""
+        if x is not None and self.architecture.direct_wave:
+            self._near = near_frames(x, known.llr, self.problem.grid)
+        if self._near is None:
+            return rest(None)
+        return DirectWavePrior(rest, known, self.problem.grid, self._near, _PROOF * self.architecture.general)
 
-class HierarchicalPriors(Priors):
+
+class ScheduledPriors(Priors):
+    """Those on an angular grid, whose parameters are ``read`` from a schedule.
+
+    Args:
+        unit: the length of the step that a learned scaling of 1 stands for, [F, 1, N, 1].
+    """
+
+    def __init__(
+        self, problem: Problem, architecture: Architecture, read: Reader, smoother: Smoother | None, unit: Tensor
+    ) -> None:
+        super().__init__(problem, architecture)
+        self.read, self.smoother, self._context, self._unit = read, smoother, read.rows, unit
+
+    def values(self, layer: int) -> tuple[Values, Tensor]:
+        return self.read(layer, self._context), self._context
+
+    def start(self, known: Known, x: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+        if known.layer and "momentum" in known.values:
+            x = torch.addcmul(x, known.values["momentum"].tanh(), x - previous)
+        # One for each device. A weak one is given a long step, which its faint modes together cannot take.
+        return x, self._unit * known.pooling.mean(known.values["log_step"]).exp()
+
+    def restrict(self, devices: Tensor) -> None:
+        self._context, self._unit = take_rows(self._context, devices), take_rows(self._unit, devices)
+
+
+class HierarchicalPriors(ScheduledPriors):
     """The paper's, with its weights from y."""
 
     def at(self, known: Known, x: Tensor) -> HierarchicalPrior:
@@ -100,7 +133,8 @@ class HierarchicalPriors(Priors):
         return llr < (self.ruled_out if known.layer else -math.inf)
 
     def verdict(self, known: Known, x: Tensor) -> Tensor:
-        return self.at(known, x).llr(x)
+        """The paper's detector judges the final x, with one more set of parameters."""
+        return self.at(known._replace(values=self.values(self.architecture.layers)[0]), x).llr(x)
 
     def pooling(self, snr: Tensor) -> Pooling:
         # This prior is slow to rule out a weak row, and its steps diverge if silent devices stay in play.
@@ -111,7 +145,7 @@ class HierarchicalPriors(Priors):
         return entries if self.smoother is None else self.smoother.smooth(entries)
 
 
-class LearnedPriors(Priors):
+class LearnedPriors(ScheduledPriors):
     """The denoiser, with its weights from u."""
 
     def __init__(
@@ -122,21 +156,16 @@ class LearnedPriors(Priors):
         smoother: Smoother | None,
         denoiser: Denoiser | None,
     ) -> None:
-        super().__init__(problem, architecture, read, smoother)
+        super().__init__(problem, architecture, read, smoother, torch.ones_like(problem.snr))
         assert isinstance(problem.grid, FourierGrid)
         self._denoising = Denoising(problem.grid, smoother, denoiser, problem.log_odds)
-        self._near: Tensor | None = None  # the frames with curved direct waves
 
     def at(self, known: Known, x: Tensor) -> Prior:
         pilots = self.problem.pilots
         if pilots.modes > 1:
             return OwnModes(partial(self._for_snr, known), known, pilots.block_modes, self.problem.grid, self.smoother)
-        if known.layer == FIRST_WAVE_LAYER and self.architecture.direct_wave:
-            self._near = near_frames(x, known.llr, self.problem.grid)
-        learned = PosteriorPrior(self._denoising, known)
-        return (
-            learned if self._near is None else DirectWavePrior(learned, self._near, _PROOF * self.architecture.general)
-        )
+        rest = partial(PosteriorPrior, self._denoising, known)
+        return self._with_waves(rest, known, x if known.layer == FIRST_WAVE_LAYER else None)
 
     def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
         silent = llr < self.ruled_out
@@ -152,36 +181,31 @@ class LearnedPriors(Priors):
         return SharedAngles(PosteriorPrior(self._denoising, known), self.problem.pilots.block_modes == 1)
 
 
-class GaussianPriors(Priors):
-    """A ``model`` of each device's covariance. It has no learned parameters, and takes u as the exact step gives it."""
+class ModulePriors(Priors):
+    """The same torch ``module`` in every layer, on the u of the exact step.
 
-    def __init__(
-        self, problem: Problem, architecture: Architecture, read: Reader, model: SitePrior | DictionaryPrior
-    ) -> None:
-        super().__init__(problem, architecture, read, None)
-        self._model, self.layers = model, model.layers
+    Args:
+        judges: whether it decides on activity. If not, the layers refine an estimate, whose verdict stays.
+    """
+
+    def __init__(self, problem: Problem, architecture: Architecture, module: nn.Module, judges: bool = True) -> None:
+        super().__init__(problem, architecture)
+        self._module, self._judges, self._waves = module, judges, not judges
+        self._state: dict[str, Tensor] = {}
+        self.ruled_out = self.ruled_out if judges else _WORTH_REFINING
 
     def at(self, known: Known, x: Tensor) -> Prior:
         def prior(snr: Tensor) -> Prior:
-            return _Bound(self._model, known._replace(snr=snr))
+            return ModulePrior(self._module, self.problem, known._replace(snr=snr), self._state, self._judges)
 
-        pilots, grid = self.problem.pilots, self.problem.grid
-        return prior(known.snr) if pilots.modes == 1 else OwnModes(prior, known, pilots.block_modes, grid, None)
-
-    def start(self, known: Known, x: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
-        return x, torch.ones_like(known.snr)
-
-    def restrict(self, devices: Tensor) -> None:
-        self._model.restrict(devices)
+        pilots = self.problem.pilots
+        if pilots.modes > 1:
+            return OwnModes(prior, known, pilots.block_modes, self.problem.grid, None)
+        first, self._waves = self._waves, False
+        return self._with_waves(lambda proven: prior(known.snr), known, x if first else None)
 
     def silent(self, known: Known, llr: Tensor, step: Step) -> Tensor:
-        return llr < self.ruled_out
-
-
-class _Bound(NamedTuple):
-    model: SitePrior | DictionaryPrior
-    known: Known
-
-    def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
-        assert noise is not None, "the step measures the noise"
-        return self.model.shrinkage(self.known, u, noise)
+        silent = llr < self.ruled_out
+        if self._state and not (kept := ~silent[known.alive]).all():
+            self._state = {name: value[kept] for name, value in self._state.items()}
+        return silent

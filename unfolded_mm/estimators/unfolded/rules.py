@@ -1,20 +1,22 @@
 """What an unfolded stack is run with: a step and a prior for each layer, chosen once."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from unfolded_mm.estimators.priors.dictionary import DictionaryPrior
+from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators.priors.module import keywords_of
 from unfolded_mm.estimators.priors.site import SitePrior
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.base import Step
-from unfolded_mm.estimators.steps.exact import Exact
+from unfolded_mm.estimators.steps.exact import Exact, ExactStep, Shares
 from unfolded_mm.estimators.steps.gradient import BussgangTerm
 from unfolded_mm.estimators.steps.message_passing import MessagePassing
 from unfolded_mm.estimators.steps.relinearised import RelinearisedTerm
 from unfolded_mm.estimators.unfolded.architecture import Architecture
-from unfolded_mm.estimators.unfolded.layer_priors import GaussianPriors, HierarchicalPriors, LearnedPriors, Priors
+from unfolded_mm.estimators.unfolded.covariance_layers import CovarianceLayers
+from unfolded_mm.estimators.unfolded.layer_priors import HierarchicalPriors, LearnedPriors, ModulePriors, Priors
 from unfolded_mm.estimators.unfolded.schedule import Reader
 from unfolded_mm.operations.denoiser import Denoiser
 from unfolded_mm.operations.grid import FourierGrid, MatrixGrid
@@ -22,26 +24,31 @@ from unfolded_mm.operations.smoothing import Smoother
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.linearisation import MOST_WEIGHT
 from unfolded_mm.system.operator import Pilots
+from unfolded_mm.system.site import Site
 
 # Antennas whose noise differs by less than this factor are not worth a new eigendecomposition of the site.
 _ALIKE = 1.3
-# The share of a prior's message that the exact step renews in each layer. The learned one's slopes are less exact,
-# and a crowd at a site can make all its variances oscillate together.
-_LEARNED_RENEWAL, _SITE_RENEWAL, _DICTIONARY_RENEWAL = 0.5, 0.7, 0.9
+# The exact step's damping for the denoiser, whose slopes are not exact, and for a site, where a crowd can oscillate.
+_DENOISER_DAMPING, _SITE_DAMPING = 0.5, 0.7
 # A learned gradient step leaves little room for an antenna to count for more than the others.
 _MOST_GRADIENT_WEIGHT = 1.2
+# Gradient steps converge slowly above the first load. Under the second, and with more ADC levels than _COARSE, a second
+# covariance layer gains under 0.1 dB.
+_ILL_CONDITIONED, _LIGHT, _COARSE = 0.6, 0.25, 4
 
 
 class Rule(NamedTuple):
-    """A step times a prior.
+    """A step times a prior, and the ``layers`` that they are run for.
 
     Attributes:
-        unit_length: of the step that a learned scaling of 1 stands for, [F, 1, N, 1].
+        extra: more layers, for the frames that are marked in ``slow``, bool [F, 1, 1, 1].
     """
 
     step: Step
-    unit_length: Tensor
     priors: Priors
+    layers: range
+    extra: Sequence[int] = ()
+    slow: Tensor | None = None
 
 
 def problem_for(architecture: Architecture, capture: Capture, pilots: Pilots) -> Problem:
@@ -70,28 +77,57 @@ def _with_white_noise(capture: Capture, pilots: Pilots) -> Capture:
     return capture.updated(site=site.behind(scale), antenna_gains=gains)
 
 
-def rule_of(
+def scheduled_rule(
     problem: Problem, architecture: Architecture, read: Reader, smoother: Smoother | None, denoiser: Denoiser | None
 ) -> Rule:
-    capture, unit, typical = problem.capture, torch.ones_like(problem.snr), read(slice(None), read.typical)
-    if architecture.message_passing and (site := capture.site) is not None:
-        model = SitePrior(site, problem.log_odds, capture.devices > capture.pilot_length)
-        return Rule(Exact(problem, _SITE_RENEWAL), unit, GaussianPriors(problem, architecture, read, model))
-    if architecture.message_passing and not capture.on_lattice:
-        return Rule(
-            Exact(problem, _DICTIONARY_RENEWAL),
-            unit,
-            GaussianPriors(problem, architecture, read, DictionaryPrior(problem)),
-        )
+    """For the paper's prior, or the denoiser."""
+    typical, layers = read(slice(None), read.typical), range(architecture.layers)
     if architecture.message_passing:
         priors = LearnedPriors(problem, architecture, read, smoother, denoiser)
-        if architecture.general and (capture.shared_angles or not problem.pilots.nearly_iid):
-            return Rule(Exact(problem, _LEARNED_RENEWAL), unit, priors)
-        return Rule(MessagePassing(problem, typical, architecture.exact_likelihood), unit, priors)
+        if architecture.general and (problem.capture.shared_angles or not problem.pilots.nearly_iid):
+            return Rule(Exact(problem, [Shares(_DENOISER_DAMPING)]), priors, layers)
+        return Rule(MessagePassing(problem, typical, architecture.exact_likelihood), priors, layers)
     # A majoriser needs 1 / lambda_max, but the few active devices alone would allow nearly 1. Start between.
     length = problem.pilots.curvature.rsqrt()[:, None] if architecture.per_device else problem.pilots.uniform_step
+    unit = length[:, None, :, None].expand_as(problem.snr).contiguous()
     return Rule(
         RelinearisedTerm(problem, typical) if architecture.exact_likelihood else BussgangTerm(problem, from_zero=True),
-        length[:, None, :, None].expand_as(problem.snr).contiguous(),
-        HierarchicalPriors(problem, architecture, read, smoother),
+        HierarchicalPriors(problem, architecture, read, smoother, unit),
+        layers,
+        2 * [*layers[len(layers) // 2 :]],
+        _load(problem) > _ILL_CONDITIONED if architecture.extra_passes else None,
     )
+
+
+def module_rule(problem: Problem, architecture: Architecture, step: ExactStep, prior: nn.Module) -> Rule:
+    """For a module that starts from nothing. Its layers are the stack's last."""
+    exact = Exact(problem, step(problem.snr), "sparse" if "spectrum" in keywords_of(prior) else "white")
+    return Rule(exact, ModulePriors(problem, architecture, prior), range(architecture.layers)[-len(step.logits) :])
+
+
+def site_rule(problem: Problem, architecture: Architecture, site: Site) -> Rule:
+    priors = ModulePriors(
+        problem, architecture, SitePrior(site, problem.capture.devices > problem.capture.pilot_length)
+    )
+    return Rule(Exact(problem, [Shares(_SITE_DAMPING)]), priors, range(architecture.layers))
+
+
+def refining_rule(problem: Problem, architecture: Architecture, layers: CovarianceLayers, start: Estimate) -> Rule:
+    """For the covariance layers that follow the others. One is enough for ``easy`` frames."""
+    step = Exact(problem, layers.refining(problem.snr), "sparse", start)
+    first, *more = range(architecture.layers, architecture.layers + architecture.covariance_layers)
+    priors = ModulePriors(problem, architecture, layers.prior, judges=False)
+    return Rule(step, priors, range(first, first + 1), more, ~easy(problem))
+
+
+def easy(problem: Problem) -> Tensor:
+    """The frames on which a better estimate does little to lower the interference or the ADCs' noise, [F, 1, 1, 1]."""
+    levels = problem.capture.antenna_levels if problem.capture.levels is None else problem.capture.levels
+    return (_load(problem) < _LIGHT) & (levels is None or levels.shape[-1] > _COARSE)
+
+
+def _load(problem: Problem) -> Tensor:
+    """Expected devices per pilot symbol, times the mean square of their powers over the mean power, [F, 1, 1, 1]."""
+    powers = problem.snr.unflatten(2, (-1, problem.pilots.modes)).sum(3)
+    spread = (powers / powers.mean(2, keepdim=True)).square().mean(2, keepdim=True)
+    return problem.capture.activity_ratio * problem.snr.shape[2] / problem.pilots.length * spread

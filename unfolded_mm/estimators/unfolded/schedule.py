@@ -134,6 +134,24 @@ class Reader:
         table = table if isinstance(layer, int) else table.transpose(0, 1)
         return Values(table.view(*table.shape[:-1], *context.shape[:3], 1), self._places)
 
+    def in_use(self, architecture: Architecture) -> dict[str, Tensor]:
+        """For ``UnfoldedMM.layer_values``: each layer's parameters for a device of mean gain, in natural units."""
+        values, problem = self(slice(architecture.layers), self.typical), self._problem
+        raw = {name: values[name].flatten(1)[:, 0] for name in self._places}
+        used = {name.removeprefix("log_"): value.exp() for name, value in raw.items() if name.startswith("log_")}
+        used["threshold"] = -raw["bias"] - problem.log_odds
+        used |= (
+            {"momentum": raw["momentum"].tanh() * (torch.arange(architecture.layers) > 0)} if "momentum" in raw else {}
+        )
+        if not architecture.message_passing:
+            snr, per_angle = problem.snr[0].mean(), used["temperature"] * raw["bias_per_angle"]
+            used["threshold"] = used["threshold"] - problem.grid.size * per_angle
+            units: tuple[Tensor | int, ...] = (
+                (1, snr.sqrt(), problem.pilots.curvature[0].sqrt()) if architecture.per_device else (snr, snr, 1)
+            )
+            used |= {name: used[name] * unit for name, unit in zip(("epsilon", "b", "step"), units, strict=True)}
+        return used
+
 
 def _features(problem: Problem, snr: Tensor) -> Tensor:
     """The operating point as each device sees it. Clamping to the trained ranges keeps extrapolation tame."""
