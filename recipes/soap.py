@@ -33,7 +33,7 @@ class Soap:
 
 
 def descend(
-    rates: Sequence[tuple[nn.Module, float]], loss: Callable[[], Tensor], steps: int, report: Callable[[int], object]
+    rates: Sequence[tuple[nn.Module, float]], loss: Callable[[], Tensor], steps: int, report: Callable[[], object]
 ) -> None:
     """Train each module at its rate, with a short warm-up and a cosine decay. A step that is not finite is skipped."""
     optimisers = [(each, Soap(each), rate) for module, rate in rates for each in module.parameters()]
@@ -48,4 +48,4 @@ def descend(
             for each, optimiser, rate in optimisers:
                 if each.grad is not None:
                     optimiser.step(each.grad, rate * share)
-        report(step + 1)
+        report()

@@ -34,8 +34,9 @@ _MOST_ROWS, _ROUNDS = 48, 2
 _MOST_ROWS_AT_SITE, _STRONGEST = 12, 6
 # With fewer slots than this, a direction's residual says less of its noise.
 _ENOUGH_SLOTS = 16
-# An earlier estimate is taken to have used no more than this share of the slots.
-_MOST_LOAD = 0.7
+# An earlier estimate is taken to have used no more than this share of the slots. Its variances stop at this many times
+# the noise: more would change nothing but the rounding of m = x - gamma score.
+_MOST_LOAD, _MOST_VARIANCE = 0.7, 20
 
 
 class Shares(NamedTuple):
@@ -96,11 +97,12 @@ class Exact(Step):
     Args:
         shares: of each layer. Any later layer has the last one's.
         start: an earlier estimate to go on from. Without one it starts from the devices' likeliest powers.
-        prior: ``white`` keeps the noise in u white. ``sparse`` and ``dense`` give each direction its own variances.
+        prior: how its variances are kept. ``white`` has one for each row, so that the noise in u is white too.
+            ``separable`` fits them as a product over rows and directions. ``full`` keeps them all, where rows are few.
     """
 
     def __init__(
-        self, problem: Problem, shares: Sequence[Shares], prior: str = "dense", start: Estimate | None = None
+        self, problem: Problem, shares: Sequence[Shares], prior: str = "full", start: Estimate | None = None
     ) -> None:
         self.operator, self._problem, self._shares = problem.pilots.operator, problem, shares
         self._white = prior == "white"
@@ -213,7 +215,7 @@ class Exact(Step):
             cavity = to_planes(self._basis.synthesise(signal - odds * (self._observation - signal)))
             self._take(*self._problem.relinearised(cavity, (odds * noise * _odds(self._now.error))[:, None]), 1.0)
         score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) / self._noise))) / self._colour
-        self._messages = [x, variances, score]
+        self._messages = [x, variances.minimum(_MOST_VARIANCE * self._noise.mean(1, keepdim=True)), score]
 
     def _least_colour(self) -> Tensor:
         return self._floor + self._least / self._noise.mean(1, keepdim=True)
@@ -285,9 +287,10 @@ def _damped(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
 
 def _solvers(problem: Problem, prior: str) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
     """Each kind, with the fewest and the most rows that it takes."""
-    if prior != "dense":
-        return [(partial(Separable, rounds=_ROUNDS if prior == "sparse" else 0), 0, math.inf)]
-    site, rest = problem.capture.site, (Separable, _MOST_ROWS + 1, math.inf)
+    site, matched = problem.capture.site, partial(Separable, rounds=_ROUNDS)
+    if prior != "full":
+        return [(Separable if prior == "white" else matched, 0, math.inf)]
+    rest = (matched if site is None else Separable, _MOST_ROWS + 1, math.inf)
     if site is None or len(site.weights) > 1 or site.antennas <= 2 * _STRONGEST:
         return [(PerDirection, 0, _MOST_ROWS), rest]
     split = partial(Split, own=_STRONGEST)

@@ -15,16 +15,18 @@ LAYERS = 4
 
 
 class CovarianceLayers(nn.Module):
-    """One ``prior``, and two steps for it.
+    """One ``prior``, and three steps for it.
 
     Attributes:
         refining: the step of the layers that follow the denoiser's, on a line or lattice.
+        alike: the same, where pilots or angles are much alike.
         alone: that of the layers which start from nothing, on any other array.
     """
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
-        self.prior, self.refining, self.alone = CovariancePrior(seed), ExactStep(LAYERS, 0.9), ExactStep(LAYERS, 0.9)
+        self.prior = CovariancePrior(seed)
+        self.refining, self.alike, self.alone = (ExactStep(LAYERS, damping) for damping in (0.9, 0.5, 0.9))
 
 
 @cache

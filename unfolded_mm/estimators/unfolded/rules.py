@@ -84,7 +84,7 @@ def scheduled_rule(
     typical, layers = read(slice(None), read.typical), range(architecture.layers)
     if architecture.message_passing:
         priors = LearnedPriors(problem, architecture, read, smoother, denoiser)
-        if architecture.general and (problem.capture.shared_angles or not problem.pilots.nearly_iid):
+        if architecture.general and _alike(problem):
             return Rule(Exact(problem, [Shares(_DENOISER_DAMPING)]), priors, layers)
         return Rule(MessagePassing(problem, typical, architecture.exact_likelihood), priors, layers)
     # A majoriser needs 1 / lambda_max, but the few active devices alone would allow nearly 1. Start between.
@@ -101,7 +101,7 @@ def scheduled_rule(
 
 def module_rule(problem: Problem, architecture: Architecture, step: ExactStep, prior: nn.Module) -> Rule:
     """For a module that starts from nothing. Its layers are the stack's last."""
-    exact = Exact(problem, step(problem.snr), "sparse" if "spectrum" in keywords_of(prior) else "white")
+    exact = Exact(problem, step(problem.snr), _variances(problem) if "spectrum" in keywords_of(prior) else "white")
     return Rule(exact, ModulePriors(problem, architecture, prior), range(architecture.layers)[-len(step.logits) :])
 
 
@@ -114,7 +114,8 @@ def site_rule(problem: Problem, architecture: Architecture, site: Site) -> Rule:
 
 def refining_rule(problem: Problem, architecture: Architecture, layers: CovarianceLayers, start: Estimate) -> Rule:
     """For the covariance layers that follow the others. One is enough for ``easy`` frames."""
-    step = Exact(problem, layers.refining(problem.snr), "sparse", start)
+    shares = (layers.alike if _alike(problem) else layers.refining)(problem.snr)
+    step = Exact(problem, shares, _variances(problem), start)
     first, *more = range(architecture.layers, architecture.layers + architecture.covariance_layers)
     priors = ModulePriors(problem, architecture, layers.prior, judges=False)
     return Rule(step, priors, range(first, first + 1), more, ~easy(problem))
@@ -123,7 +124,16 @@ def refining_rule(problem: Problem, architecture: Architecture, layers: Covarian
 def easy(problem: Problem) -> Tensor:
     """The frames on which a better estimate does little to lower the interference or the ADCs' noise, [F, 1, 1, 1]."""
     levels = problem.capture.antenna_levels if problem.capture.levels is None else problem.capture.levels
-    return (_load(problem) < _LIGHT) & (levels is None or levels.shape[-1] > _COARSE)
+    return (_load(problem) < _LIGHT) & ((levels is None or levels.shape[-1] > _COARSE) and not _alike(problem))
+
+
+def _alike(problem: Problem) -> bool:
+    """Whether the devices' pilots or angles are more alike than message passing assumes."""
+    return problem.capture.shared_angles or not problem.pilots.nearly_iid
+
+
+def _variances(problem: Problem) -> str:
+    return "full" if _alike(problem) else "separable"
 
 
 def _load(problem: Problem) -> Tensor:
