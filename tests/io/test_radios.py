@@ -125,6 +125,11 @@ def test_what_is_no_recording_of_one_array(save, cause):
         um.load_capture([*save(), setup()])
 
 
+def test_a_counter_is_not_blamed_for_a_mistake_in_the_set_up():
+    with pytest.raises(um.InputError, match="noise_var is negative"):
+        um.load_capture([*dropped(105, 10**9), setup(noise_var=-1)])
+
+
 def test_the_checksum_can_be_skipped(capsys):
     arguments = "estimate", *record(STREAM.T, sha512="0" * 128), setup(), "-o", "out.npz", "--estimator", "oracle"
     assert "--skip-checksum" in failure(capsys, *arguments)

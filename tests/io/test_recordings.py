@@ -230,6 +230,7 @@ def test_a_workspace_keeps_its_own_stream_and_pilot_symbols():
     np.savez(
         "all.npz",
         **arrays_of(capture),
+        unfolded_mm_format=1,
         stream=np.ones(99),
         pilot_symbols=capture.D[0].numpy(),
         **{"a/fft_size": 3.3, "b/fft_size": 4},

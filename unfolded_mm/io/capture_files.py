@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,8 @@ _FEWEST_FRAMES, _TRIED = 8, 4
 _CLEAR = 10 * MATCHED
 # With these, frames that are cut already say when their symbols were sent.
 _PLACING = ("pilot_symbols", "phase_compensation")
+# These change how other keys are read, so an error that they cause may name only those.
+_RECASTING = (*_PLACING, "subcarrier_spacing")
 
 
 class CaptureFiles:
@@ -57,9 +59,11 @@ class CaptureFiles:
         variables, marked, notes = merged_variables(paths, names, stack, skip_checksum)
         found, self._loose = match_names(" and ".join(map(str, paths)), variables, READ_KEYS, names)
         notes += settle_samples(found, self._loose, names)
-        self._names, doubtful = names, self._loose - {*REQUIRED, "stream", "subcarrier_spacing", *framing.KEYS}
-        self._spare = (doubtful if marked else doubtful | later_keys(found)) - {*names, *self._axes}
-        self._notes: list[str] = self._read_what_is_usable(found) + notes + self._notes
+        doubtful = self._loose - {*REQUIRED, "stream", "subcarrier_spacing", *framing.KEYS}
+        self._names, self._spare = names, (doubtful | later_keys(found, marked)) - {*names, *self._axes}
+        self._notes: list[str] = []
+        left_out = self._read_what_is_usable(found)
+        self._notes = left_out + notes + self._notes
 
     def blocks(self, most_entries: int) -> list[np.ndarray]:
         """A stream's recorded frames, in runs whose R and H have about so many entries. Any other capture is one."""
@@ -90,32 +94,29 @@ class CaptureFiles:
             self._read(dict(found))
             return []
         except InputError as error:
-            words = re.split(r"[ ,:]+", reason := str(error))
-            named = [key for word in words for key, variable in found.items() if word in (key, variable.name)]
-            # These three change how other keys are read, so that the error may name those.
-            suspects = [key for key in (*named, *_PLACING, "subcarrier_spacing") if key in self._spare & found.keys()]
-            if suspects:
-                key = suspects[0]
-                with suppress(*() if key in named and key != "subcarrier_spacing" else [InputError]):
-                    notes = self._read_what_is_usable({other: found[other] for other in found if other != key})
-                    # An h or S of another size, such as a figure handle, is too common to remark on.
-                    if not reason.startswith(("H has shape", "s has shape")) or key not in ("H", "s"):
-                        notes.insert(0, f"{found[key].name} was not taken as {key}: {reason}")
-                    return notes
-            if sources := [taken(key, found[key]) for key in dict.fromkeys(named) if key in self._loose]:
-                raise InputError("; ".join((reason, *sources))) from error
-            raise
+            reason = str(error)
+        words = re.split(r"[ ,:]+", reason)
+        named = [key for word in words for key, variable in found.items() if word in (key, variable.name)]
+        if key := next((key for key in (*named, *_RECASTING) if key in self._spare and key in found), None):
+            try:
+                notes = self._read_what_is_usable({other: found[other] for other in found if other != key})
+            except InputError:
+                if key not in _RECASTING:  # leaving one of those out was a guess, and then the first error stands
+                    raise
+            else:
+                # An h or S of another size, such as a figure handle, is too common to remark on.
+                common = key in ("H", "s") and "has shape" in reason
+                return notes if common else [f"{found[key].name} was not taken as {key}: {reason}", *notes]
+        sources = (taken(key, found[key]) for key in dict.fromkeys(named) if key in self._loose)
+        raise InputError("; ".join((reason, *sources)))
 
     def _read(self, found: dict[str, Variable]) -> None:
         if "stream" not in found:
             settle_ofdm(found, self._loose, self._names)
             unused = ["frame_starts"] if found.keys() & set(_PLACING) else framing.KEYS
             found = {key: variable for key, variable in found.items() if key not in unused}
-        self._notes = [
-            taken(key, variable)
-            for key, variable in found.items()
-            if key in self._loose or (key == "R" != variable.name and key not in self._names)
-        ]
+        nested = "R" in found and found["R"].name != "R" and "R" not in self._names
+        self._notes = [taken(key, found[key]) for key in found if key in self._loose or (key == "R" and nested)]
         orders, stream = join_axes(found, self._axes), None
         keys = {key: found.pop(key).read() for key in framing.KEYS if key in found}
         if "stream" in found:
@@ -158,7 +159,7 @@ class CaptureFiles:
             if most == len(sample):
                 break
         if best is None:
-            raise errors[0]
+            raise errors[len(numberings) - 1]  # that of the samples as they are stored
         self._stream, self.lost, sample, note = best
         self._notes += [note] * bool(note)
         return sample

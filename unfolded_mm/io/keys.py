@@ -54,13 +54,16 @@ def merged_variables(
     return merged, any(versions), notes
 
 
-def later_keys(found: Mapping[str, Variable]) -> set[str]:
+def later_keys(found: Mapping[str, Variable], marked: bool) -> set[str]:
     """The keys that were added after the oldest version that holds the R and D ``found``.
 
-    A file with no version mark may be older than they are, and mean something else by their names.
+    A file that is not ``marked`` with a version may be older than they are, and mean something else by their names.
+    Any workspace may call its pilots ``pilot_symbols``.
     """
     if "stream" in found:
         return set()
+    if marked:
+        return {"pilot_symbols"}
     second = {*_RECEIVER_KEYS, *(() if "subcarriers" in found else ["subcarrier_spacing"])}
     return {*THIRD_KEYS, *(second if _narrowband(found) else ())}
 
