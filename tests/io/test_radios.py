@@ -112,6 +112,24 @@ def test_pilots_that_match_no_reading_leave_the_metadata_in_force():
     assert torch.equal(capture.R, CLEAN.R) and not capture.notes
 
 
+@pytest.mark.parametrize("bits", [None, 1])
+def test_a_frame_that_a_gap_runs_through_is_named_and_the_others_are_estimated(bits, capsys):
+    clean, others = small(4, antennas=12, bits=bits), [1, 2, 3]
+    files = [*dropped(30, stream=stream_of(clean)), setup(clean)]
+    main(["estimate", *files, "-o", "out.npz", "--estimator", "mm", "--set", "fused=true"])
+    result, expected = um.estimate(um.load_capture(files), "mm"), um.estimate(clean[others], "mm")
+    for each in (result, um.load_estimate("out.npz")):
+        assert torch.allclose(each.channels[others], expected.channels, atol=1e-3) and not each.channels[0].any()
+    (fault,) = result.faults
+    assert "pilots in frame 0," in fault and f"FAULT: {fault}" in capsys.readouterr().err.splitlines()
+
+
+def test_later_faults_keep_the_frames_numbers():
+    stream = STREAM.copy()
+    stream[:, STARTS[2] : STARTS[3]] = 0
+    assert "all zero in frame 2," in um.estimate(um.load_capture([*dropped(30, 0, stream), setup()]), "mm").faults[1]
+
+
 @pytest.mark.parametrize(
     ("save", "cause"),
     [

@@ -66,7 +66,7 @@ def test_counts_that_do_not_clip_stay_unquantised():
 def test_rows_that_repeat_others_are_a_fault(bits):
     arrays = arrays_of(small(bits=bits))
     arrays["R"][:, 20:] = arrays["R"][:, 4:8]
-    (fault,) = um.Capture(**arrays).faults
+    fault = um.estimate(um.Capture(**arrays), "oracle", adapt="off").faults[0]
     assert "antenna 20 holds the samples of antenna 4, and 4 of the 24" in fault
 
 
