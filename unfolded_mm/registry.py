@@ -19,6 +19,7 @@ from unfolded_mm.estimators.baselines.genie import Genie
 from unfolded_mm.estimators.baselines.gturbo import GTurbo
 from unfolded_mm.estimators.baselines.hygamp import HyGAMP
 from unfolded_mm.estimators.baselines.learned import LAMP, LISTA
+from unfolded_mm.estimators.baselines.nomp import NompPrior
 from unfolded_mm.estimators.baselines.oracle import Oracle
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.mm_paper import PaperMM
@@ -61,6 +62,10 @@ def _trained(
     return Guarded(network, ranges, shortcuts, tolerance, fused)
 
 
+def _nomp(paths: int = 24, false_alarm: float = 0.02) -> Guarded:
+    return Guarded(UnfoldedMM(prior=NompPrior(paths, false_alarm)), ANY_RANGES)
+
+
 ESTIMATORS: dict[str, Callable[..., nn.Module]] = {
     "mm_paper": PaperMM,
     "mm": MM,
@@ -69,6 +74,7 @@ ESTIMATORS: dict[str, Callable[..., nn.Module]] = {
     "amp": AMP,
     "hygamp": HyGAMP,
     "angular_gamp": AngularGAMP,
+    "nomp": _nomp,
     "gturbo": GTurbo,
     "covariance": Covariance,
     "oracle": Oracle,

@@ -99,6 +99,9 @@ class Exact(Step):
         start: an earlier estimate to go on from. Without one it starts from the devices' likeliest powers.
         prior: how its variances are kept. ``white`` has one for each row, so that the noise in u is white too.
             ``separable`` fits them as a product over rows and directions. ``full`` keeps them all, where rows are few.
+
+    Attributes:
+        error: the squared error that the prior expects of its last x, [F].
     """
 
     def __init__(
@@ -185,6 +188,7 @@ class Exact(Step):
             x = self._basis.analyse(self._problem.grid.synthesise(x))
             gain, slope = gain @ self._leakage.T, slope @ self._leakage.T
         slope = tempered(gain, slope)
+        self.error = (noise * slope * self._alive).detach().sum((1, 2))
         variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-6))
         variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
         messages = zip(self._messages, (x, variances, (u - x) / noise), strict=True)

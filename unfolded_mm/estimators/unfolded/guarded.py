@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import check_flag, check_number
-from unfolded_mm.estimators.base import Estimate, patched
+from unfolded_mm.estimators.base import Estimate, patched, title
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import AS_A_LINE, Stack
@@ -71,7 +71,11 @@ class Guarded(Stack):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return self.network.architecture.name
+        return (
+            self.network.architecture.name
+            if self.network.prior is None
+            else f"the stack with {title(self.network.prior)}"
+        )
 
     def remarks(self, capture: Capture, estimate: Estimate) -> tuple[str, ...]:
         notes = self._outside_ranges(capture)

@@ -148,7 +148,7 @@ class UnfoldedMM(MMStack):
         return rules.scheduled_rule(problem, architecture, Reader(self.schedule, problem), smoother, self.denoiser)
 
     def _run(self, problem: Problem, rule: rules.Rule, repeats: int = 1) -> Iterator[Iterate]:
-        (step, priors, layers, extra, slow), snr = rule, problem.snr
+        step, priors, layers, snr = rule.step, rule.priors, rule.layers, problem.snr
         devices, llr = WorkingSet(problem, step, priors.restrict), torch.zeros_like(snr)
         if step.first_llr is not None and priors.ruled_out > -math.inf:
             devices.record(llr := step.first_llr)
@@ -160,7 +160,10 @@ class UnfoldedMM(MMStack):
             return Known(layer, values, snr, llr, context, devices.alive, devices.rows, priors.pooling(snr))
 
         order = [layer for layer in layers for _ in range(repeats if 2 <= layer < layers[-1] else 1)]
-        for count, layer in enumerate((*order, *(extra if slow is not None and slow.any() else ()))):
+        slow = None
+        for count, layer in enumerate((*order, *rule.extra)):
+            if count == len(order) and (rule.slow is None or not (slow := rule.slow(x - previous)).any()):
+                return
             known = known_at(layer)
             y, length = priors.start(known, x, previous)
             step.prepare(layer - layers.start, devices.alive)
@@ -168,7 +171,7 @@ class UnfoldedMM(MMStack):
             step.feed_back(x, shrinkage, devices.mask(length), known.values)
 
             llr = shrinkage.llr
-            if slow is not None and count >= len(order):
+            if slow is not None:
                 x, llr = x.where(slow, previous), llr.where(slow, known.llr)
             devices.record(llr)
             x, previous, snr, llr = devices.rule_out(priors.silent(known, llr, step), x, previous, snr, llr)

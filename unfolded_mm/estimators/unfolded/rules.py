@@ -1,6 +1,6 @@
 """What an unfolded stack is run with: a step and a prior for each layer, chosen once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor, nn
@@ -24,6 +24,7 @@ from unfolded_mm.operations.smoothing import Smoother
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.linearisation import MOST_WEIGHT
 from unfolded_mm.system.operator import Pilots
+from unfolded_mm.system.planes import energy, per_frame
 from unfolded_mm.system.site import Site
 
 # Antennas whose noise differs by less than this factor are not worth a new eigendecomposition of the site.
@@ -33,22 +34,22 @@ _DENOISER_DAMPING, _SITE_DAMPING = 0.5, 0.7
 # A learned gradient step leaves little room for an antenna to count for more than the others.
 _MOST_GRADIENT_WEIGHT = 1.2
 # Gradient steps converge slowly above the first load. Under the second, and with more ADC levels than _COARSE, a second
-# covariance layer gains under 0.1 dB.
-_ILL_CONDITIONED, _LIGHT, _COARSE = 0.6, 0.25, 4
+# covariance layer gains little, unless the first has moved x by _MOVED times the error that is left.
+_ILL_CONDITIONED, _LIGHT, _COARSE, _MOVED = 0.6, 0.25, 4, 0.4
 
 
 class Rule(NamedTuple):
     """A step times a prior, and the ``layers`` that they are run for.
 
     Attributes:
-        extra: more layers, for the frames that are marked in ``slow``, bool [F, 1, 1, 1].
+        extra: more layers, for the frames that ``slow`` marks (bool [F, 1, 1, 1]), given the last layer's change in x.
     """
 
     step: Step
     priors: Priors
     layers: range
     extra: Sequence[int] = ()
-    slow: Tensor | None = None
+    slow: Callable[[Tensor], Tensor] | None = None
 
 
 def problem_for(architecture: Architecture, capture: Capture, pilots: Pilots) -> Problem:
@@ -95,7 +96,7 @@ def scheduled_rule(
         HierarchicalPriors(problem, architecture, read, smoother, unit),
         layers,
         2 * [*layers[len(layers) // 2 :]],
-        _load(problem) > _ILL_CONDITIONED if architecture.extra_passes else None,
+        (lambda change: _load(problem) > _ILL_CONDITIONED) if architecture.extra_passes else None,
     )
 
 
@@ -113,12 +114,16 @@ def site_rule(problem: Problem, architecture: Architecture, site: Site) -> Rule:
 
 
 def refining_rule(problem: Problem, architecture: Architecture, layers: CovarianceLayers, start: Estimate) -> Rule:
-    """For the covariance layers that follow the others. One is enough for ``easy`` frames."""
+    """For the covariance layers that follow the others. An ``easy`` frame stops after one that changes little."""
     shares = (layers.alike if _alike(problem) else layers.refining)(problem.snr)
     step = Exact(problem, shares, _variances(problem), start)
     first, *more = range(architecture.layers, architecture.layers + architecture.covariance_layers)
     priors = ModulePriors(problem, architecture, layers.prior, judges=False)
-    return Rule(step, priors, range(first, first + 1), more, ~easy(problem))
+
+    def slow(change: Tensor) -> Tensor:
+        return ~easy(problem) | per_frame(energy(change) > _MOVED * step.error)
+
+    return Rule(step, priors, range(first, first + 1), more, slow)
 
 
 def easy(problem: Problem) -> Tensor:
