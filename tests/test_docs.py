@@ -51,4 +51,4 @@ def test_the_tutorial_runs_and_ends_in_a_figure():
     figure = names[lines[-1]]
     assert isinstance(figure, Figure)
     curves = {line.get_label(): line.get_xydata()[:, 1] for line in figure.axes[0].lines}
-    assert (curves["unfolded_plus"] < curves["mm"]).all() and (curves["unfolded-tutorial"] < curves["mm"]).all()
+    assert (curves["unfolded_plus"] < curves["mm"]).all() and (curves["your prior"] < curves["mm"]).all()

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from unfolded_mm.estimators.base import Estimate, Estimator
     from unfolded_mm.estimators.baselines.learned import LAMP, LISTA
     from unfolded_mm.estimators.layer import MMLayer
+    from unfolded_mm.estimators.priors.covariance import CovariancePrior
     from unfolded_mm.estimators.score import score
     from unfolded_mm.estimators.unfolded.network import UnfoldedMM
     from unfolded_mm.io.captures import load_capture, save_capture
@@ -34,6 +35,7 @@ __all__ = [
     "LAMP",
     "LISTA",
     "Capture",
+    "CovariancePrior",
     "Estimate",
     "EstimationWarning",
     "Estimator",
@@ -62,6 +64,7 @@ _EXPORTS = {
     "estimators.base": ("Estimate", "Estimator"),
     "estimators.baselines.learned": ("LAMP", "LISTA"),
     "estimators.layer": ("MMLayer",),
+    "estimators.priors.covariance": ("CovariancePrior",),
     "estimators.score": ("score",),
     "estimators.unfolded.network": ("UnfoldedMM",),
     "io.captures": ("load_capture", "save_capture"),

@@ -12,6 +12,7 @@ denoiser: 0
 direct_wave: null  # as init_from has it, and otherwise false
 general: null  # likewise
 extra_passes: null  # likewise
+covariance_layers: null  # likewise, and otherwise 0
 # Groups: epsilon, a, b, threshold, step, momentum, variance.
 tied: []
 frozen: []

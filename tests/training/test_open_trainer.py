@@ -1,6 +1,5 @@
 """``um.train``, and training a user's own network, with a user's own loss, on stored frames."""
 
-import shutil
 import signal
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_mm as um
+from tests.cli.commands import evaluate, failure
 from tests.helpers import ROOT, run
 from tests.training import own
 from unfolded_mm.cli.main import main
@@ -120,13 +120,27 @@ def test_the_shipped_weights_are_fine_tuned_on_a_bare_recording(capsys):
     assert um.score(um.estimate(frames, weights="run/model.safetensors"), frames).nmse_db < -10
 
 
-def test_a_network_in_the_working_folder_trains_in_two_processes():
-    shutil.copy(own.__file__, "mine.py")
-    words = "network=mine.Net", "model.width=3", "loss=mine.loss", "trainer.devices=2", "trainer.max_steps=3"
-    point = (f"scenario.{key}={value}" for key, value in SIZES.items())
-    done = run(ROOT / "train.py", *words, *point, *WORDS, "hydra.run.dir=run", timeout=300)
-    assert done.stdout.count("its starting point") == 1
-    assert um.build_estimator(f"{own.__name__}.Net", weights="run/model.safetensors", width=3).gain.real > 0
+def test_a_network_takes_the_model_keys_that_are_given():
+    words = f"network={own.__name__}.Net", "model.width=3", f"loss={own.__name__}.loss", "trainer.max_steps=2"
+    for folder in "ab":
+        main(["train", *words, "scenario.antennas=16", *WORDS, f"hydra.run.dir={folder}"])
+    assert Path("a/model.safetensors").read_bytes() == Path("b/model.safetensors").read_bytes()
+    assert um.build_estimator(f"{own.__name__}.Net", weights="a/model.safetensors", width=3).gain.real > 0
+
+
+def test_a_prior_learns_the_channels_power_and_serves_estimate_and_evaluate(capsys):
+    point, prior = [f"scenario.{key}={value}" for key, value in SIZES.items()], f"prior={own.__name__}.Prior"
+    words = "model.layers=3", "trainer.max_steps=30", "optimiser.learning_rate=0.2", "hydra.run.dir=run"
+    main(["train", prior, *point, *words, *WORDS])
+    model = um.build_estimator("unfolded_plus", weights="run/model.safetensors", prior=own.Prior())
+    assert abs(model.network.prior.log_variance) < 0.7  # it began at -2, and active channels have unit power
+    assert {"Prior", "mm"} < {path.name for path in Path("run/tensorboard").iterdir()}
+    um.save_capture("c.npz", um.simulate(POINT))
+    words = "estimate", "c.npz", "-o", "out.npz", "--weights", "run/model.safetensors"
+    assert f"give {prior}" in failure(capsys, *words)
+    main([*words, "--set", prior])
+    oracle, *_, mine = evaluate(*point, prior, "weights=run/model.safetensors")
+    assert abs(float(mine["nmse_db"]) - float(oracle["nmse_db"])) < 2
 
 
 @pytest.mark.parametrize(

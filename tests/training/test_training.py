@@ -17,12 +17,13 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import unfolded_mm as um
 from tests.cli.commands import contents, failure
 from tests.helpers import ROOT, run, small
+from tests.training import own
 from unfolded_mm.cli.config import CONFIG_MODULE, given_settings, plain
 from unfolded_mm.cli.main import main
 from unfolded_mm.cli.train import replacing
-from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS
+from unfolded_mm.estimators.unfolded.architecture import ADDED
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.io.weights import load_weights, shipped_weights, training_record
+from unfolded_mm.io.weights import WeightFile, load_weights, shipped_weights, training_record
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training import board
 from unfolded_mm.training.comparison import Comparison
@@ -73,7 +74,8 @@ def test_training_beats_the_initial_values_and_charts_it_beside_mm(model):
         assert [[e.step for e in events.Scalars(f"1_validation/{metric}")] for events in (learned, classic)] == [
             [0, 60, 120]
         ] * 2
-    assert learned.PluginTagToContent("hparams")
+    assert learned.PluginTagToContent("hparams") and learned.Tags()["images"]
+    assert [tag for tag in learned.Tags()["scalars"] if "epsilon" in tag] == [f"4_epsilon/layer_0{n}" for n in "1234"]
     checkpoint, final = (load_weights(Path("run", name)) for name in ("checkpoints/last.ckpt", "model.safetensors"))
     assert same(checkpoint.network.state_dict(), final.network.state_dict()) and checkpoint.ranges == final.ranges
     assert um.build_estimator(model, weights="run/checkpoints/best.ckpt").network.architecture.name == model
@@ -208,12 +210,15 @@ def test_a_failure_to_write_gets_one_line(blocked, capsys, blank_figures):
     assert line.startswith("error: cannot") and blocked.split("/")[0] in line
 
 
-def test_two_process_ddp_shares_one_folder(blank_figures):
-    run(ROOT / "train.py", *BRIEF, "trainer.max_steps=4", "trainer.devices=2", "trainer.strategy=ddp", timeout=300)
+def test_two_processes_train_a_prior_from_the_working_folder(blank_figures):
+    shutil.copy(own.__file__, "mine.py")
+    done = run(ROOT / "train.py", *BRIEF, "prior=mine.Prior", "trainer.max_steps=4", "trainer.devices=2", timeout=300)
     (folder,) = Path("outputs/train").iterdir()
-    train(config(*BRIEF, "trainer.max_steps=4"), Path("alone"))
+    assert done.stdout.count("its starting point") == 1
+    train(config(*BRIEF, f"prior={own.__name__}.Prior", "trainer.max_steps=4"), Path("alone"))
+    both, alone = (WeightFile(Path(each, "model.safetensors")).stack(own.Prior()) for each in (folder, "alone"))
     # Had both ranks drawn the same frames, their mean gradient would be that of one process.
-    assert max((value - weights("alone")[name]).abs().max() for name, value in weights(folder).items()) > 1e-3
+    assert max((value - alone.state_dict()[name]).abs().max() for name, value in both.state_dict().items()) > 1e-4
 
 
 @pytest.mark.parametrize("sign", ["", "+", "++"])
@@ -254,6 +259,19 @@ def test_fine_tuning_from_the_shipped_weights_on_a_channel_file(blank_figures):
         assert ranges["antennas"] == (20, 20) and network.architecture.direct_wave
 
 
+def test_covariance_layers_are_added_to_older_weights_and_a_run_without_them_resumes(blank_figures):
+    train(config(*BRIEF, "trainer.max_steps=1"), Path("a"))
+    train(config(*BRIEF, "trainer.max_steps=1", "init_from=a/model.safetensors"), Path("b"))
+    train(
+        config(*BRIEF, "trainer.max_steps=1", "init_from=a/model.safetensors", "model.covariance_layers=1"), Path("c")
+    )
+    shipped = load_weights(shipped_weights("unfolded_plus")).network.state_dict()
+    assert 0 < max((v - shipped[name]).abs().max() for name, v in weights("c").items() if "covariance" in name) < 0.01
+    shutil.copy("c/model.safetensors", "a")  # as when the shipped weights gain them
+    train(config(*BRIEF, "trainer.max_steps=2", "init_from=a/model.safetensors"), Path("b"))
+    assert not load_weights("b/model.safetensors").network.architecture.covariance_layers
+
+
 def test_keep_blends_the_result_with_its_start_and_leaves_the_checkpoint(blank_figures):
     train(config(*BRIEF, "trainer.max_steps=1"), Path("a"))
     train(config(*BRIEF, "trainer.max_steps=2", "init_from=a/model.safetensors", "optimiser.keep=0.25"), Path("b"))
@@ -281,6 +299,8 @@ def test_keep_blends_the_result_with_its_start_and_leaves_the_checkpoint(blank_f
         ("scenario.bits=3", "ranges has no effect, because scenario replaces it"),
         ("captures=c.npz", "ranges has no effect, because captures replaces it"),
         ("model=lista prior=mine.Prior", "prior has no effect"),
+        ("prior=tests.training.own.Prior model.width=8", "model.width has no effect"),
+        ("prior=tests.training.own.Prior init_from=shipped", "is for the prior of the package, not Prior"),
         ("model=lista", "matrices belong to"),
         ("network=nowhere.Net", "network nowhere.Net cannot be imported"),
         ("network=tests.training.own.Net", "has no setting 'layers'"),
@@ -303,8 +323,9 @@ def test_ranks_that_slurm_did_not_start_are_refused(monkeypatch):
 def test_presets_describe_the_shipped_models(name, preset):
     first, second = (config(f"preset={each}")[0] for each in (name, preset))
     network, ranges = load_weights(shipped_weights(name))
-    switches = {key: bool(second["model"][key]) for key in WEIGHTLESS}
+    switches = {key: bool(second["model"][key]) for key in ADDED}
+    switches["covariance_layers"] = network.architecture.covariance_layers  # which have a recipe of their own
     assert second["model"] | switches == asdict(network.architecture) | {"tied": [], "frozen": []}
-    assert first["model"] == second["model"] | dict.fromkeys(WEIGHTLESS)
+    assert first["model"] == second["model"] | dict.fromkeys(ADDED)
     assert {key: list(span) for key, span in ranges.items()} == {key: second["ranges"][key] for key in ranges}
     assert training_record(shipped_weights(name))["steps"] == second["trainer"]["max_steps"]

@@ -1,5 +1,6 @@
 """From the settings of conf/train.yaml, as plain containers, to a ``Training``. A key takes effect or is refused."""
 
+import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 from torch import nn
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.estimators.unfolded.architecture import WEIGHTLESS, Architecture, check_groups
+from unfolded_mm.estimators.unfolded.architecture import ADDED, Architecture, check_groups
+from unfolded_mm.estimators.unfolded.covariance_layers import shipped_layers
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.captures import load_capture
 from unfolded_mm.io.defaults import changed, defaults_of
@@ -18,7 +20,7 @@ from unfolded_mm.registry import RIVALS, imported, own_module
 from unfolded_mm.settings import build
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training.data import Frames, Sampling
-from unfolded_mm.training.fit import Training
+from unfolded_mm.training.fit import LAST, Training
 from unfolded_mm.training.module import Optimiser, seeded
 
 # Each source of frames, and the settings that it leaves with nothing to say.
@@ -38,7 +40,7 @@ def configured(config: dict[str, Any], given: Given, folder: Path) -> Training:
     keys = {key: value for key, value in config["model"].items() if value is not None}
     with seeded(frames.seed, "weights"):
         if config["network"] is None:
-            network: nn.Module = _stack(config, dict(keys))
+            network: nn.Module = _stack(config, dict(keys), given, folder)
         else:
             network = _network(config, keys := {key: keys[key] for key in keys if given.rank(f"model.{key}")})
     loss = config["loss"] and imported("loss", config["loss"])
@@ -50,19 +52,25 @@ def configured(config: dict[str, Any], given: Given, folder: Path) -> Training:
     return training
 
 
-def _stack(config: dict[str, Any], switches: dict[str, Any]) -> UnfoldedMM:
+def _stack(config: dict[str, Any], switches: dict[str, Any], given: Given, folder: Path) -> UnfoldedMM:
     frozen = check_groups("model.frozen", switches.pop("frozen", None))
-    weightless = {name: switches.pop(name) for name in WEIGHTLESS if name in switches}
-    architecture = build(Architecture, switches, "model")
     prior = config["prior"] and own_module("prior", config["prior"])
-    if (source := config["init_from"]) is None:
-        network = UnfoldedMM(architecture, seed=config["seed"] % 2**32, prior=prior)
-    else:
-        network = WeightFile(shipped_weights(architecture.name) if source == "shipped" else str(source)).stack(prior)
-        unset: dict[str, Any] = dict.fromkeys(WEIGHTLESS, False)
-        if differences := architecture.differences(replace(network.architecture, **unset)):
+    if prior is not None and (
+        void := [k for k in switches if given.rank(f"model.{k}") and k not in ("layers", "prune")]
+    ):
+        raise InputError(f"model.{void[0]} has no effect, because prior replaces the package's own: leave one out")
+    network = UnfoldedMM(build(Architecture, switches, "model"), seed=config["seed"] % 2**32, prior=prior)
+    if (source := config["init_from"]) is not None:
+        wanted = network.architecture
+        network = WeightFile(shipped_weights(wanted.name) if source == "shipped" else str(source)).stack(prior)
+        # The added switches are by default those of init_from. If it has changed since a run began, that run's hold.
+        earlier = WeightFile(folder / LAST).architecture if (folder / LAST).exists() else None
+        added = {key: switches.get(key, getattr(earlier or network.architecture, key)) for key in ADDED}
+        network.architecture = replace(network.architecture, **added)
+        if differences := replace(wanted, **added).differences(network.architecture):
             raise InputError(f"model differs from init_from={source} in {', '.join(differences)}: make them agree")
-    network.architecture = replace(network.architecture, **weightless)
+        layers = network.covariance or copy.deepcopy(shipped_layers()).requires_grad_()
+        network.covariance = layers if added["covariance_layers"] else None
     network.freeze(frozen)
     if not any(parameter.requires_grad for name, parameter in network.named_parameters() if ".network." not in name):
         raise InputError("model.frozen leaves nothing to train: take a group out of it")

@@ -75,7 +75,7 @@ class Frames:
         check_integer("seed", seed, 0)
         self.settings: dict[str, Any] = {"seed": seed, "data": asdict(sampling)}
         if isinstance(source, Capture):
-            if len(source) < _PARTS:
+            if len(source := source.recorded()) < _PARTS:
                 raise InputError(
                     f"the capture has {len(source)} frames, too few to hold some out: give {_PARTS} or more"
                 )

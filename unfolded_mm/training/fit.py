@@ -36,6 +36,7 @@ from unfolded_mm.training.loss import Loss
 from unfolded_mm.training.module import Optimiser, TrainingModule
 from unfolded_mm.training.stop import Stop, Stopped
 
+LAST = Path("checkpoints", "last.ckpt")
 _EVERY = 50
 _TRAINER = {"val_check_interval": _EVERY, "accelerator": "cpu", "devices": 1, "strategy": "auto"}
 
@@ -56,7 +57,7 @@ def train(
 
     Args:
         model: any ``Estimator`` with parameters. One that ``build_estimator`` has given weights is fine-tuned.
-        data: one operating point, ranges of them (by default the widest), or stored frames. Frames with no ``H`` are
+        data: one operating point, ranges of them (by default ``Ranges()``), or stored frames. Frames with no ``H`` are
             learned from by hiding some of their pilot symbols, and predicting those.
         loss: ``loss(estimate, capture)`` gives a scalar. The capture holds the truth, which the model never sees.
         folder: for ``model.safetensors``, checkpoints and TensorBoard. A run that is there is resumed, and Ctrl-C saves
@@ -118,7 +119,7 @@ class Training:
         check_integer("trainer.max_steps", steps := options["max_steps"])
         check_integer("trainer.val_check_interval", options["val_check_interval"])
         check_integer("checkpoint_every", checkpoint_every)
-        self.weights, self._last = folder / "model.safetensors", folder / "checkpoints" / "last.ckpt"
+        self.weights, self._last = folder / "model.safetensors", folder / LAST
 
         own = description(network)
         architecture = own.pop("architecture", {})
@@ -139,6 +140,8 @@ class Training:
 
         if isinstance(network, UnfoldedMM):
             network.site = None  # one that it holds is not that of these frames
+            # Only the covariance prior has a kernel with a backward pass, and so gains enough to pay for loading them.
+            vars(network)["fused"] = network.covariance is not None
         self._module, self._stop = TrainingModule(network, frames, loss, optimiser, shared), Stop()
         board = TrainingBoard(folder / "tensorboard", self._module, step, self._stop)
         self.trainer = _trainer(dict(options), checkpoint_every, folder, board, self._stop)
@@ -185,7 +188,7 @@ class Training:
         models = {"this model": module.network, "its starting point": self._start()}
         for name, model in models.items():
             if type(model) is UnfoldedMM:
-                models[name] = Guarded(model, module.frames.ranges, bool(module.optimiser.early), fused=False)
+                models[name] = Guarded(model, module.frames.ranges, bool(module.optimiser.early), fused=model.fused)
         return Comparison(models | references(module.network), module.frames.held_out())
 
     def _start(self) -> nn.Module:
@@ -203,7 +206,7 @@ class Training:
         trainer.fit(module.train(), ckpt_path=self._last if self.resuming else None, weights_only=True)
         trainer.save_checkpoint(self._last, weights_only=False)
         with torch.no_grad():
-            pairs = list(zip(network.parameters(), self._start().parameters(), strict=True))
+            pairs = [(each, module.start[name].to(each)) for name, each in network.named_parameters()]
             if all(torch.equal(*pair) for pair in pairs):
                 warn_of(["no step changed the weights: the loss is not finite, or no trainable parameter acts on it"])
             for trained, start in pairs:

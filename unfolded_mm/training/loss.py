@@ -57,12 +57,14 @@ def result_loss(estimate: Estimate, capture: Capture) -> Tensor:
     return error + _DETECTION_WEIGHT * (entropy.sum() / _active(capture) + _SOLVED).log()
 
 
-def stack_loss(iterates: Sequence[Iterate], capture: Capture, prune: bool, early: float = 0.0) -> Tensor:
-    """``result_loss`` of the last layer, with terms that guide the layers before it.
+def stack_loss(
+    iterates: Sequence[Iterate], capture: Capture, prune: bool, early: float = 0.0, layers: int | None = None
+) -> Tensor:
+    """``result_loss`` of the last layer, with terms that guide the first ``layers``, which detect the devices.
 
     With a weight ``early`` and H, the middle layers count too, and no layer may be worse than an estimate of zero.
     """
-    loss = result_loss(iterates[-1].estimate(), capture)
+    loss, iterates = result_loss(iterates[-1].estimate(), capture), iterates[:layers]
     loss = loss + _MIDWAY_WEIGHT * _log_error(iterates[len(iterates) // 2].estimate(), capture)
     if early and capture.H is not None:
         errors = torch.stack(

@@ -13,7 +13,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from unfolded_mm.errors import check_flag, check_integer, check_number
-from unfolded_mm.estimators.base import pilots_of, title
+from unfolded_mm.estimators.base import pilots_of, running, title
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.weights import description
 from unfolded_mm.simulation.ranges import SPANS
@@ -84,7 +84,9 @@ class TrainingModule(LightningModule):
         super().__init__()
         self.network, self.frames, self.optimiser, self.settings = network, frames, optimiser, settings
         self.loss = loss
-        self.name = network.architecture.name if type(network) is UnfoldedMM else title(network)
+        self.name = title(network)
+        if type(network) is UnfoldedMM:
+            self.name = network.architecture.name if network.prior is None else type(network.prior).__name__
         self.site = frames.site() if isinstance(network, UnfoldedMM) and network.takes_site else None
         self.validation: dict[str, dict[str, float]] = {}
         # One batch shows a fault of the network or the loss before anything is written, and sizes any lazy layers.
@@ -100,11 +102,12 @@ class TrainingModule(LightningModule):
 
     def training_step(self, batch: int) -> Tensor:
         network, key = self.network, ("train", self.global_rank, self.global_step)
-        with seeded(self.frames.seed, "hidden", *key) as rng:
+        with seeded(self.frames.seed, "hidden", *key) as rng, running(network, self.device):
             given, target = posed(network, self.frames.batch(*key).to(self.device), self.loss, rng)
             if type(network) is UnfoldedMM and self.loss is None:
                 iterates = list(network.iterates(network.problem(given, pilots_of(given))))
-                loss = stack_loss(iterates, target, network.architecture.prune, self.optimiser.early)
+                architecture = network.architecture
+                loss = stack_loss(iterates, target, architecture.prune, self.optimiser.early, architecture.layers)
             else:
                 loss = loss_of(network(given), target, self.loss)
         # If no trainable parameter has acted, this rank still owes the others a gradient.
