@@ -13,6 +13,8 @@ from typing import NoReturn
 from unfolded_mm.errors import EstimationWarning, InputError, within_memory
 from unfolded_mm.io.signals import Interrupted, handling
 
+_SIGPIPE = 13  # Windows' signal module has no such name
+
 
 @contextmanager
 def clean_exit() -> Iterator[None]:
@@ -40,7 +42,7 @@ def clean_exit() -> Iterator[None]:
     except KeyboardInterrupt:
         _end(128 + signal.SIGINT, "interrupted")
     except BrokenPipeError:  # as after "| head"
-        _end(128 + signal.SIGPIPE, "")
+        _end(128 + _SIGPIPE, "")
     except (OSError, ValueError) as error:
         # Hydra's folders and log, and standard output. logging wraps the system's error in a ValueError.
         cause = error if isinstance(error, OSError) else error.__cause__

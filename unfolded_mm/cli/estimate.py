@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--estimator",
         metavar="NAME",
-        help="unfolded_plus (the default), unfolded, mm, mm_paper, angular_gamp, amp, hygamp, gturbo, "
+        help="unfolded_plus (the default), unfolded, mm, mm_paper, angular_gamp, nomp, amp, hygamp, gturbo, "
         "covariance, oracle; lista or lamp, with --weights; or your own module.Class",
     )
     add("--weights", metavar="FILE", help="a trained model.safetensors or best.ckpt, in place of the shipped one")
@@ -124,7 +124,7 @@ def _run(options: argparse.Namespace) -> None:
             raise InputError(f"--plot-frame is {frame}, which a gap in the recording runs through: choose another")
         done = estimated(files, estimator, "fused" in settings, options.output, frame, chosen)
     save_estimate(options.output, result := done.result)
-    _report(f"{name} on {done.description}", result, done.score)
+    _report(f"{settings.get('prior') or name} on {done.description}", result, done.score)
     print(f"wrote {options.output}")
     if options.plot is not None:
         plot_estimate(*done.shown[:2], options.plot, frame=done.shown[2])

@@ -152,9 +152,10 @@ class WeightFile:
         try:
             model.load_state_dict(self._state)
         except RuntimeError as error:
-            cause = " ".join(str(error).split())[:_MOST_CHARACTERS]
+            # torch gives a heading, and then a line for each misfit.
+            cause = str(error).splitlines()[:2][-1].strip(" \t.")[:_MOST_CHARACTERS]
             raise InputError(
-                f"weights {self.path} does not fit ({cause}): build the model as it was trained"
+                f"weights {self.path} does not fit ({cause}): give the model the settings that it was trained with"
             ) from error
         if isinstance(model, UnfoldedMM):
             model.site = self._site
