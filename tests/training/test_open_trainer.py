@@ -14,6 +14,7 @@ from tests.helpers import ROOT, run
 from tests.training import own
 from unfolded_mm.cli.main import main
 from unfolded_mm.estimators.unfolded.architecture import Architecture
+from unfolded_mm.io.weights import WeightFile
 from unfolded_mm.training.data import Frames, Sampling
 
 SIZES = {"antennas": 16, "devices": 30, "pilot_length": 16, "bits": 2}
@@ -102,6 +103,15 @@ def test_hidden_symbols_teach_nearly_as_much_as_labels():
     assert errors[1] < errors[0] + 1 < um.score(stack()(test), test).nmse_db - 2
     assert table.metrics["this model"]["hidden_nll"] < table.metrics["its starting point"]["hidden_nll"]
     assert list(table.metrics)[2:] == ["mm", "mm_same_grid", "mm_same_depth"]
+
+
+def test_with_no_ground_truth_a_stack_that_drops_every_device_wins_them_back():
+    model, test = stack(), um.simulate(POINT, 8, seed=1)
+    torch.nn.init.constant_(model.schedule.base["bias"], -12)
+    assert not model(test).channels.any()
+    um.train(model, um.simulate(POINT, 80).without_truth(), steps=20, learning_rate=0.5, folder="run", **QUICK)
+    assert (found := um.score(model(test), test)).misses < found.active / 4 and found.nmse_db < -1
+    assert WeightFile("run/model.safetensors").ranges["pilot_length"] == (14, 16)
 
 
 def test_no_stored_frame_is_in_two_splits():

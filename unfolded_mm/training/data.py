@@ -13,6 +13,7 @@ from torch import Tensor
 from unfolded_mm.errors import InputError, check_integer
 from unfolded_mm.estimators.base import warn_of
 from unfolded_mm.estimators.calibration import calibrate
+from unfolded_mm.estimators.held_out import HIDDEN_SHARE
 from unfolded_mm.estimators.site_fit import fit_site
 from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.simulation.bank import ChannelBank
@@ -112,6 +113,8 @@ class Frames:
         first, snr = self.validation[0], [snr_db(batch) for batch in self.validation]
         point = {name: getattr(first, name) for name in ("antennas", "devices", "pilot_length")}
         spans = {name: [value, value] for name, value in (point | {"activity": first.activity_ratio}).items()}
+        if first.H is None:  # the model is given the symbols that are not hidden
+            spans["pilot_length"][0] -= math.ceil(HIDDEN_SHARE * first.pilot_length)
         return spans | {"snr_db": [float(np.floor(min(snr))), float(np.ceil(max(snr)))]}
 
     def site(self) -> Site | None:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from unfolded_mm.errors import check_flag, check_integer, check_number
 from unfolded_mm.estimators.base import pilots_of, running, title
+from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.io.weights import description
 from unfolded_mm.simulation.ranges import SPANS
@@ -103,7 +104,12 @@ class TrainingModule(LightningModule):
     def training_step(self, batch: int) -> Tensor:
         network, key = self.network, ("train", self.global_rank, self.global_step)
         with seeded(self.frames.seed, "hidden", *key) as rng, running(network, self.device):
-            given, target = posed(network, self.frames.batch(*key).to(self.device), self.loss, rng)
+            frames = self.frames.batch(*key).to(self.device)
+            if frames.s is None and self.loss is None:
+                # A dropped device passes no gradient, so the likelihood alone could never win it back.
+                with torch.no_grad():
+                    frames = frames.updated(s=MM()(frames.updated(excerpt=True)).active)
+            given, target = posed(network, frames, self.loss, rng)
             if type(network) is UnfoldedMM and self.loss is None:
                 iterates = list(network.iterates(network.problem(given, pilots_of(given))))
                 architecture = network.architecture
