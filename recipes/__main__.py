@@ -40,7 +40,7 @@ def in_the_stack(network: um.UnfoldedMM, steps: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m recipes", description=__doc__)
     parser.add_argument("out", help="the weight file to write")
-    parser.add_argument("--steps", nargs=2, type=int, default=(7000, 3000), help="of each stage; 0 0 is untrained")
+    parser.add_argument("--steps", nargs=2, type=int, default=(14000, 6000), help="of each stage; 0 0 is untrained")
     options = parser.parse_args()
     torch.set_num_threads(1)  # the operations are too small to share out
     model = um.build_estimator("unfolded_plus")
