@@ -113,7 +113,7 @@ def test_evaluate_refuses(overrides, cause, capsys):
         ("evaluate +sweep.snr=[1,2]", "did you mean snr_db?"),
         ("estimate d.npz -o o.npz --estimator mm --set iteration=3", "did you mean iterations?"),
         ("estimate d.npz -o o.npz --estimator mm --map noisevar=x", "did you mean noise_var?"),
-        ("train +scenario.bits=2", "scenario is not"),
+        ("train +sweep.bits=2", "sweep is not"),
     ],
 )
 def test_the_other_commands_refuse(arguments, cause, capsys):

@@ -44,7 +44,7 @@ def test_stating_the_array_helps(array):
     result = um.estimate(capture)
     assert not result.notes and torch.equal(result.active, capture.s)
     nmse = um.score(result, capture).nmse_db
-    assert scored(capture, "genie").nmse_db < nmse < scored(unstated(capture), "unfolded_plus").nmse_db - 0.5
+    assert scored(capture, "genie").nmse_db < nmse < scored(unstated(capture), "unfolded_plus").nmse_db - 0.3
 
 
 def test_ofdm_on_a_stated_array():

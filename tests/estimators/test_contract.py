@@ -107,6 +107,8 @@ def test_every_tensor_takes_its_device_from_the_input(name, changes):
 
 
 def test_gradients_reach_the_input(name):
+    if name == "nomp":
+        pytest.skip("its greedy search has no gradient")
     samples = small(bits=None).R.requires_grad_()
     capture = um.Capture(**arrays_of(small(bits=None)) | {"R": samples})
     um.build_estimator(name)(capture).channels.real.sum().backward()

@@ -49,9 +49,12 @@ def test_a_far_frame_is_left_as_it_is_even_beside_a_near_one():
     assert distance(stack(True)(both).channels[0], stack(False)(both).channels[0]) > 1e-2
 
 
-@pytest.mark.parametrize(("direct_wave", "general", "version"), [(False, False, 1), (True, False, 2), (True, True, 3)])
-def test_a_file_has_the_oldest_version_that_holds_its_switches(direct_wave, general, version):
-    save_weights(stack(direct_wave, general=general), "model.safetensors")
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_a_file_has_the_oldest_version_that_holds_its_switches(version):
+    network = stack(direct_wave := version >= 2, general=version >= 3, covariance_layers=int(version >= 4))
+    if version < 4:
+        network.covariance = None
+    save_weights(network, "model.safetensors")
     with safetensors.safe_open("model.safetensors", "pt") as file:
         header = json.loads(file.metadata()["unfolded_mm"])
     assert header["format_version"] == version

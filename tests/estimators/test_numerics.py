@@ -80,7 +80,8 @@ def test_shortcuts_lose_little_and_keep_frames_apart():
     assert um.score(fast, capture).nmse_db < um.score(full, capture).nmse_db + 0.3
     alone = torch.cat([um.estimate(capture.select(slice(f, f + 1)), tolerance=0.05).channels for f in range(6)])
     assert distance(alone, fast.channels) < 2e-3
-    assert distance(fast.channels, um.estimate(capture, tolerance=0).channels) > 5e-3, "it should have stopped early"
+    early, late = (um.estimate(capture, tolerance=each, covariance_layers=0).channels for each in (0.05, 0))
+    assert distance(early, late) > 5e-3, "it should have stopped early"
     with pytest.raises(um.InputError, match="tolerance has no effect"):
         um.estimate(capture, shortcuts=False, tolerance=0.05)
 

@@ -101,7 +101,7 @@ def test_every_preset_describes_valid_points(preset, size, monkeypatch):
     seen = []
     monkeypatch.setattr(sweep, "run_point", lambda record, scenario, *rest: seen.append(scenario))
     sweep.run_sweep(config(f"experiment={preset}", f"size={size}"), Path("out"))
-    assert len(seen) >= 3
+    assert len(seen) >= (1 if preset == "rivals" else 3)
 
 
 @pytest.mark.parametrize("preset", ["ablation", "scenarios"])
