@@ -1,24 +1,26 @@
 """``estimate``: from a capture to detected devices and their channels."""
 
 import copy
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks, suits_site
-from unfolded_mm.adaptation.findings import Findings
-from unfolded_mm.adaptation.verdict import Verdict
+from unfolded_mm.adaptation.blocks import Adapted, adapted, kinds_of
+from unfolded_mm.adaptation.runner import Runner
+from unfolded_mm.adaptation.search import suits_site
 from unfolded_mm.checking.ambiguity import ambiguity_notes
+from unfolded_mm.checking.diagnose import diagnose
+from unfolded_mm.checking.measure import Measurement
 from unfolded_mm.errors import InputError, check_flag, within_memory
 from unfolded_mm.estimators import base
 from unfolded_mm.estimators.base import Estimate, Estimator, declares, warn_of
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.precision import in_precision, working_dtype
-from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.io.results import load_estimate, of_all_frames
 from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.system.capture import Capture
@@ -100,15 +102,14 @@ def estimate(
             capture = capture.updated(site=Site.of(reused["site_covariance"]))
         standard = base.standard(estimator, capture.to(device, working_dtype(precision, capture, estimator)))
         guessed, capture = capture.guessed, calibrate(standard.capture.updated(excerpt=True))
-        if capture.site is not None and "site" in kinds and not suits_site(capture, estimator):
+        runner = Runner(estimator, capture, partial(build_estimator, default_name(), fused=False))
+        if capture.site is not None and "site" in kinds and not suits_site(runner):
             source = "the weights" if reused.pop("site_covariance", None) is None else "the receiver"
-            capture, notes = (
-                capture.updated(site=None),
-                (*notes, f"the site of {source} does not fit these channels, so it is left out"),
-            )
+            runner = replace(runner, given=capture.updated(site=None))
+            notes += (f"the site of {source} does not fit these channels, so it is left out",)
         warn_of(notes := (*notes, *capture.notes))
         result = standard.restored(
-            _adapted(replace(standard, capture=capture), estimator, kinds, guessed, check, progress)
+            _reported(adapted(runner, kinds, guessed, check, progress), estimator, guessed, check)
         )
     result = of_all_frames(result, given)
     warn_of(note for note in result.notes if not (strict and note in result.faults))
@@ -164,39 +165,22 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[
     }, notes
 
 
-def _adapted(
-    standard: Standard,
-    estimator: Estimator,
-    kinds: Collection[str],
-    guessed: frozenset[str],
-    check: bool,
-    progress: Callable[[int], object] | None,
-) -> Estimate:
-    """The estimator's result with ``kinds`` of impairment corrected, and its fit. Notes are left to the caller."""
-    capture = standard.capture
-
-    def run(frames: Capture) -> Estimate:
-        check_result(result := estimator(frames), frames, base.title(estimator))
-        return result
-
-    findings, verdict = Findings(capture, standard.order), Verdict(capture, base.title(estimator), guessed)
-    workers = base.workers(estimator, capture)
-    notes: list[str] = []
-    for frames, found in searched_blocks(capture, estimator, run, kinds, guessed, progress is not None, workers):
-        findings.add(frames, found)
-        if progress is not None:
-            progress(found.capture.frames)
-        if check:
-            verdict.add(frames, found)
-        notes += found.result.notes
-    if verdict.imitated:
-        findings.retract()
-    result = findings.result()
-    result = replace(result, notes=()) if verdict.misread else result
-    notes += _remarks(estimator, capture, result)
-    notes += ambiguity_notes(capture) if check else ()
-    result = replace(result, notes=(*dict.fromkeys(notes), *result.notes))
-    return verdict.on(result) if check else result
+def _reported(found: Adapted, estimator: Estimator, guessed: frozenset[str], check: bool) -> Estimate:
+    """The result of the search with its notes, and with its ``fit`` and ``faults`` if it is to be checked."""
+    capture, model, result, powers = found
+    notes, corrections = [*result.notes, *_remarks(estimator, capture, result)], model.notes(capture, result)
+    if powers is not None:
+        # Power errors would hide a wrong g, and interferers anything at all.
+        corrected = model.only(lambda each: each.kind != "power" and not each.adds_devices).applied(capture)
+        measurement = Measurement.of(capture, result, powers, any(each.adds_devices for each in model))
+        verdict = diagnose(corrected, result, measurement, base.title(estimator), guessed, stated=capture)
+        if verdict.misread:  # which any correction can only have imitated
+            corrections = []
+        elif verdict.faults and measurement.symptoms & {"residual", "crowd", "interference"}:
+            corrections = [each.replace("found and corrected", "could not fully correct") for each in corrections]
+        notes += ambiguity_notes(capture)
+        result = replace(result, fit=measurement.fit, faults=verdict.faults)
+    return replace(result, notes=(*dict.fromkeys(notes), *corrections, *result.faults))
 
 
 def _remarks(module: nn.Module, capture: Capture, result: Estimate) -> list[str]:
@@ -204,18 +188,3 @@ def _remarks(module: nn.Module, capture: Capture, result: Estimate) -> list[str]
     own = list(type(module).remarks(module, capture, result)) if isinstance(module, Estimator) else []
     inner = () if isinstance(module, Estimator) and base.all_built_in(module) else module.children()
     return own + [note for part in inner for note in _remarks(part, capture, result)]
-
-
-def check_result(result: Estimate, capture: Capture, name: str) -> None:
-    flags = (capture.frames, capture.devices)
-    expected = capture.channel_shape, flags, flags
-    if not isinstance(result, Estimate) or (result.channels.shape, result.active.shape, result.llr.shape) != expected:
-        axes = "F, M, N" if capture.band is None else "F, M, N, P"
-        raise InputError(f"{name} must return an Estimate with channels [{axes}], and active and llr [F, N]")
-    if result.active.dtype != torch.bool:
-        raise InputError(f"{name} returned active as {result.active.dtype}: return booleans")
-    if not (result.channels.sum().isfinite() and result.llr.isfinite().all()):
-        raise InputError(
-            f"{name} gave NaN or infinite values: check that g, noise_var and the thresholds share their units, "
-            "and that its settings are not extreme"
-        )

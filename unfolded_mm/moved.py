@@ -10,9 +10,18 @@ from typing import Any
 
 # Each old module, and those that now hold its names.
 MOVED = {
-    "adaptation.patterns": ("adaptation.gain_tests",),
-    "adaptation.sizes": ("adaptation.amplitudes",),
-    "adaptation.windows": ("adaptation.subarrays",),
+    "adaptation.corrections": ("adaptation.model",),
+    "adaptation.amplitudes": ("adaptation.hypotheses.gains",),
+    "adaptation.gain_tests": ("adaptation.hypotheses.gains",),
+    "adaptation.patterns": ("adaptation.hypotheses.gains",),
+    "adaptation.sizes": ("adaptation.hypotheses.gains",),
+    "adaptation.evidence": ("checking.fit",),
+    "adaptation.subarrays": ("adaptation.neighbours",),
+    "adaptation.windows": ("adaptation.neighbours",),
+    "checking.causes.antenna_gains": ("checking.causes.array",),
+    "checking.causes.changes": ("checking.change",),
+    "checking.causes.fitted_changes": ("checking.conventions.symbols",),
+    "checking.residual": ("checking.fit",),
     "checking.causes.words": ("checking.causes.phrases",),
     "checking.design": ("checking.regression",),
     "checking.evidence": ("checking.examination",),
@@ -39,6 +48,10 @@ MOVED = {
     "system.likelihood": ("operations.likelihood",),
     "training.run": ("training.fit",),
     "training.site": ("training.data",),
+}
+MOVED |= {
+    f"adaptation.{name}": (f"adaptation.hypotheses.{name}",)
+    for name in ["antenna_delays", "dc", "frequency", "gains", "interference", "power", "site", "timing"]
 }
 _PREFIX = f"{__package__}."
 

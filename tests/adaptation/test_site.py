@@ -11,8 +11,6 @@ from benchmarks import mismatch
 from benchmarks.mismatch import ODD_CHANNELS, drawn
 from tests.helpers import distance, scored, small
 from tests.training.test_training import TINY, config, train
-from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.evaluation.point import Budget, _corrected
 from unfolded_mm.operations.fading import FADES, log_weights
 from unfolded_mm.operations.mixture import mixture_posterior
 from unfolded_mm.simulation.channels import Links
@@ -93,10 +91,6 @@ def test_fine_tuning_stores_it_and_another_site_is_told_apart():
     here, elsewhere, weights = small(1, 5, bits=2, channel=room), small(bits=2), "run/model.safetensors"
     assert scored(here, None, weights=weights).nmse_db < scored(here, None).nmse_db - 3
     assert not um.estimate(small(8, 5, bits=1, channel=room), weights=weights).notes
-    # An evaluation finds amplitudes for all estimators, and this one's site has them already.
-    tuned, found = um.build_estimator("unfolded_plus", weights=weights), Corrections(torch.linspace(0.5, 1.5, 24) + 0j)
-    shared = _corrected(here, tuned, [(slice(None), found)], Budget())
-    assert distance(shared.channels, um.estimate(here, tuned).channels) < 1e-3
     result = um.estimate(elsewhere, weights=weights)
     assert any("does not fit" in note for note in result.notes)
     assert um.score(result, elsewhere).nmse_db < scored(elsewhere, None).nmse_db + 0.3

@@ -10,11 +10,8 @@ import torch
 import unfolded_mm as um
 from tests.helpers import arrays_of, small
 from unfolded_mm.checking.diagnose import diagnose
-from unfolded_mm.checking.frames import Frames
 from unfolded_mm.checking.measure import measure
-from unfolded_mm.checking.pursuit import search
-from unfolded_mm.checking.regression import Design
-from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.checking.refit import Refit
 from unfolded_mm.registry import ESTIMATORS
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.simulation.seeds import generator
@@ -26,7 +23,7 @@ def truth(capture):
 
 def test_fit_is_the_residual_over_the_noise(monkeypatch):
     capture = small(5, bits=None, power_control="fractional")
-    monkeypatch.setattr("unfolded_mm.checking.measure._CHUNK_ENTRIES", 4000)
+    monkeypatch.setattr("unfolded_mm.estimators.base._CHUNK_ENTRIES", 4000)
     result = um.estimate(capture, "unfolded")
     left = capture.R.numpy() - result.channels.numpy() * capture.g.numpy() ** 0.5 @ capture.D.numpy()
     assert result.fit.numpy() == pytest.approx((abs(left) ** 2).mean((1, 2)) / capture.noise_var.numpy(), rel=1e-3)
@@ -40,10 +37,11 @@ def test_the_true_channels_have_a_fit_of_one(bits):
 
 def test_the_search_is_least_squares_on_the_true_devices():
     capture = small(1, bits=None, snr_db=20, channel="rayleigh", dtype=torch.complex128)
-    found = search(Design.of(Frames.of(Problem.of(capture))), 0)
-    assert sorted(found.devices) == capture.s[0].nonzero().flatten().tolist()
-    _, left, *_ = np.linalg.lstsq(capture.D[found.devices].numpy().T, capture.R[0].numpy().T)
-    assert found.noise == pytest.approx(left.mean() / found.freedom / 0.01)
+    found = Refit(capture)
+    devices = found.taken[found.shares > 0]
+    assert sorted(devices.tolist()) == capture.s[0].nonzero().flatten().tolist()
+    _, left, *_ = np.linalg.lstsq(capture.D[devices].numpy().T, capture.R[0].numpy().T)
+    assert float(found.noise) == pytest.approx(left.mean() / int(found.freedom) / 0.01)
 
 
 def test_faults_are_notes_and_warnings_and_leave_the_estimate_alone():

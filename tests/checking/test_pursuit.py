@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from unfolded_mm.checking.pursuit import _pursue
+from unfolded_mm.checking.pursuit import pursue
 
 
 class Reads(TorchDispatchMode):
@@ -24,7 +24,8 @@ def test_it_picks_as_brute_force_does_and_seldom_reads_a_value(active):
     pilots /= pilots.norm(dim=0)
     samples = pilots[:, :active] @ gains[:active]
     with Reads() as reads, torch.device("meta"):
-        taken, shares = _pursue(samples, pilots, 24, 0)
+        taken, shares = pursue(samples[None], pilots.T[None], 24, 0)
+    taken, shares = taken[shares > 0], shares[shares > 0].tolist()
 
     def left(devices):
         basis = torch.linalg.qr(pilots[:, devices]).Q

@@ -6,8 +6,6 @@ import torch
 
 import unfolded_mm as um
 from tests.helpers import RING, arrays_of, distance, scored, small
-from unfolded_mm.operations.dictionary import fitted, subarrays
-from unfolded_mm.system.geometry import read_geometry
 
 LINE = np.outer(np.arange(24) / 2, [0, 1, 0])
 ARRAYS = {
@@ -20,22 +18,6 @@ KEYS = ("antenna_positions", "antenna_polarisation", "antenna_panel", "panel_gai
 
 def unstated(capture):
     return um.Capture(**{key: value for key, value in arrays_of(capture).items() if key not in KEYS})
-
-
-def test_the_prior_is_the_dense_gaussian_posterior():
-    (part,) = subarrays(read_geometry(24, *map(ARRAYS["polarised"].get, KEYS[:3]))[0])
-    draw = {"generator": torch.Generator().manual_seed(0)}
-    powers, noise = torch.rand(1, len(part.weights), **draw) / 10, torch.rand(1, 24, **draw) + 0.1
-    rows = torch.randn(1, 24, dtype=torch.complex64, **draw)
-    fit, evidence = fitted(part, powers, rows, noise), 0
-    for index, (ports, steering) in enumerate(zip(part.ports, part.steering, strict=True)):
-        prior = (steering.T * powers[0, :-1]) @ steering.conj() + powers[0, -1] * torch.eye(12)
-        u, own = rows[0, ports], noise[0, ports]
-        solved = torch.linalg.solve(prior + own.diag(), u)
-        assert distance(fit.means[0].view(2, 12)[index], prior @ solved) < 1e-4
-        evidence += (u.abs().square() / own + own.log() - (u.conj() * solved).real).sum()
-        evidence -= torch.linalg.slogdet(prior + own.diag()).logabsdet
-    assert float(fit.evidence) == pytest.approx(float(evidence), abs=1e-2)
 
 
 @pytest.mark.parametrize("array", ARRAYS)

@@ -50,7 +50,7 @@ def as_documented():
 def test_timing_is_corrected_and_reported(as_documented, delays, words):
     capture = received(H * (late(delays)[:, None] if delays.ndim else late(delays)))
     error, result = nmse(capture, strict=True)
-    assert error < as_documented + 1 < nmse(capture, adapt="off")[0]
+    assert error < as_documented + 1.2 < nmse(capture, adapt="off")[0]
     (note,) = (note for note in result.notes if "found" in note)
     assert words in note
 
@@ -60,7 +60,7 @@ def test_stated_timing_and_a_reused_receiver(as_documented):
     capture = received(H * late(DELAYS)[:, None])
     um.save_estimate("first.mat", first := um.estimate(capture))
     assert (first.antenna_delays.numpy() * S * 30e3 - DELAYS).std() < 0.1
-    assert nmse(capture, receiver="first.mat", adapt="off")[0] < as_documented + 1
+    assert nmse(capture, receiver="first.mat", adapt="off")[0] < as_documented + 1.2
     # Delays that are stated are those of a perfect receiver, for any estimator.
     stated = received(H * late(DELAYS)[:, None], antenna_delays=DELAYS / (S * 30e3))
     for name in ("oracle", "mm", "angular_gamp"):

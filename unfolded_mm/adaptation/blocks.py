@@ -1,28 +1,43 @@
-"""A whole capture, a block of frames at a time. The receiver's own impairments are found in the first."""
+"""A whole capture, a block of frames at a time. The receiver and the site are found in the first."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor
 
-from unfolded_mm.adaptation import site
-from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.adaptation.evidence import Evidence
-from unfolded_mm.adaptation.found import Found
-from unfolded_mm.adaptation.given_shapes import joined, parts_for, takes_any_shape
-from unfolded_mm.adaptation.search import search
-from unfolded_mm.checking.residual import Residual
+from unfolded_mm.adaptation import hypotheses
+from unfolded_mm.adaptation.model import ChannelModel, Hypothesis
+from unfolded_mm.adaptation.runner import Runner, takes_any_shape
+from unfolded_mm.adaptation.search import Trial, search
+from unfolded_mm.checking.discovery import gathered
 from unfolded_mm.errors import InputError
-from unfolded_mm.estimators import threads
-from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators import base, threads
+from unfolded_mm.estimators.base import BY_FRAME, Estimate
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.system.capture import Capture
 
-KINDS = ("gains", "dc", "frequency", "power", "interference", "site", "timing")
-NARROWBAND_ONLY = frozenset({"power", "interference"})
+HYPOTHESES: list[Hypothesis] = sorted(gathered(hypotheses, "HYPOTHESIS"), key=lambda each: each.order)
+KINDS = tuple(dict.fromkeys(each.kind for each in HYPOTHESES))
+_NARROWBAND_ONLY = {"power", "interference"}
 # A block has enough frames for about this many channels, within bounds on its frames and on its entries.
-_CHANNELS, _FRAMES, _MOST_ENTRIES = 256, (16, 128), 2**24
-_TRIED_CHANNELS = 64
+_CHANNELS, _FEWEST_FRAMES, _MOST_FRAMES, _MOST_ENTRIES = 256, 16, 128, 2**24
+
+
+class Adapted(NamedTuple):
+    """What ``adapted`` finds.
+
+    Attributes:
+        capture: the given one, with its noise estimated again if that was not stated.
+        result: on that capture, with the estimator's own notes.
+        powers: ``Fit.powers`` of each frame, [F, 3], if they were asked for.
+    """
+
+    capture: Capture
+    model: ChannelModel
+    result: Estimate
+    powers: Tensor | None
 
 
 def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False, takes_site: bool = True) -> frozenset[str]:
@@ -32,70 +47,72 @@ def kinds_of(adapt: str | Sequence[str] | bool, ofdm: bool = False, takes_site: 
     names = [name.strip() for name in adapt.split(",")] if isinstance(adapt, str) else adapt
     if not isinstance(names, Collection) or not all(name in KINDS for name in names):
         raise InputError(f"adapt is {adapt!r}: give auto, off, or some of {','.join(KINDS)}")
-    if ofdm and (refused := NARROWBAND_ONLY.intersection(names)):
-        raise InputError(
-            f"adapt={min(refused)} takes narrowband captures alone: for OFDM choose among "
-            "gains,dc,frequency,site,timing"
-        )
+    if ofdm and (refused := _NARROWBAND_ONLY.intersection(names)):
+        raise InputError(f"adapt={min(refused)} takes narrowband captures alone: for OFDM leave it out")
     if "site" in names and not takes_site:
         raise InputError("adapt=site needs unfolded_plus, with weights that have model.general=true: leave it out")
     return frozenset(names)
 
 
-def searched_blocks(
-    capture: Capture,
-    estimator: nn.Module,
-    run: Callable[[Capture], Estimate],
+def adapted(
+    runner: Runner,
     kinds: Collection[str],
     guessed: Collection[str] = (),
-    split: bool = False,
-    workers: int = 1,
-) -> Iterator[tuple[slice, Found]]:
-    """Each block's frames, and what was found in them. Blocks interleave, so the first is a sample of the whole.
+    measured: bool = False,
+    progress: Callable[[int], object] | None = None,
+) -> Adapted:
+    """Look for ``kinds`` of hypothesis in ``runner.given``. Blocks interleave, so the first is a sample of the whole.
 
     Args:
-        run: applies ``estimator`` to a capture.
         guessed: what ``calibrate`` estimated. Impairments pass for noise, so that is estimated again.
-        split: whether to make blocks even with nothing to look for.
-        workers: how many blocks are searched at once.
     """
-    stated = {"gains": capture.antenna_gains, "dc": capture.dc_offset, "site": capture.site}
-    kinds = {kind for kind in kinds if stated.get(kind) is None}
-    kinds -= {"timing"} if capture.band is None else NARROWBAND_ONLY
-    if not takes_any_shape(estimator):
-        kinds.discard("interference")
-    count = _blocks(capture) if kinds or split else 1
-    receiver, done = Corrections(), 0
+    capture, kinds = runner.given, {*kinds} - (_NARROWBAND_ONLY if runner.given.band else set())
+    sought = [each for each in HYPOTHESES if each.kind in kinds and each.possible(capture)]
+    sought = [each for each in sought if takes_any_shape(runner.estimator) or not each.adds_devices]
+    count, workers = _blocks(capture) if sought or progress or measured else 1, base.workers(runner.estimator, capture)
+    whole: dict[Any, Tensor] = {}
+    first, notes, done = ChannelModel(), list[str](), 0
 
-    def run_as_given(corrected: Capture) -> Estimate:
-        return joined([run(part) for part in parts_for(estimator, corrected, capture)])
-
-    def searched(block: int, known: Corrections | None = None) -> Found:
-        frames = capture.select(slice(block, None, count))
-        return search(frames, run_as_given, kinds - {*stated, "timing"} if block else kinds, known or receiver)
+    def searched(block: int) -> tuple[ChannelModel, Estimate, Tensor | None]:
+        trial = Trial(capture[block::count], runner, first.only(lambda each: not each.per_frame))
+        own = [each for each in sought if each.per_frame or not block]
+        trial = search(trial, own, [each for each in own if each in first])
+        return trial.model, trial.model.undone(trial.finished.result), trial.finished.powers if measured else None
 
     while done < count:
         wave = threads.shared_out(searched, range(done, min(done + workers, count)), workers)
-        if not done and wave[0].corrections:
+        if not done and (first := wave[0][0]):
+            del wave[1:]  # which took the receiver to be perfect
             if "noise_var" in guessed:
-                noise_var = calibrate(wave[0].capture.updated(guessed=frozenset({"noise_var"}))).noise_var[0]
-                capture = capture.updated(noise_var=noise_var.expand(capture.frames))
-                wave = [searched(0, wave[0].corrections)]
-            if receiver := wave[0].corrections.of_receiver():
-                del wave[1:]  # which took the receiver to be perfect
-        while wave:
-            yield slice(done, None, count), wave.pop(0)
-            done += 1
+                noise_var = calibrate(first.applied(capture[::count]).updated(guessed={"noise_var"})).noise_var
+                capture = capture.updated(noise_var=noise_var[0].expand(capture.frames))
+                first = (wave := [searched(0)])[0][0]
+        for model, result, powers in wave:
+            arrays = {name: getattr(result, name) for name in BY_FRAME} | {"powers": powers}
+            for key, values in (*arrays.items(), *model.only(lambda each: each.per_frame).items()):
+                if values is not None:
+                    whole[key] = _placed(values, whole.get(key), slice(done, None, count), capture.frames)
+            notes, done = [*notes, *result.notes], done + 1
+            if progress is not None:
+                progress(len(result.llr))
+    model = ChannelModel(first | {each: whole[each] for each in sought if each in whole})
+    result = replace(result, notes=tuple(notes), **{name: whole[name] for name in BY_FRAME if name in whole})  # type: ignore[arg-type]
+    return Adapted(capture, model, result, whole.get("powers"))
 
 
-def suits_site(capture: Capture, run: Callable[[Capture], Estimate]) -> bool:
-    """Whether the site that ``capture`` states suits a sample of its frames."""
-    frames = math.ceil(_TRIED_CHANNELS / (capture.activity_ratio * capture.devices))
-    sample = capture.select(slice(None, None, _blocks(capture))).select(slice(frames))
-    return site.fits(Evidence.of(Residual(sample, run(sample)), capture.devices))
+def _placed(values: Tensor, whole: Tensor | None, frames: slice, count: int) -> Tensor:
+    """``whole``, with ``values`` in some ``frames`` of its ``count``. It starts as zeros."""
+    if len(values) == count:
+        return values
+    if whole is None:
+        # In the block's own order in memory, so that nothing is transposed.
+        axes = sorted(range(1, values.ndim), key=values.stride, reverse=True)
+        whole = values.new_zeros(count, *(values.shape[axis] for axis in axes)).movedim([*range(1, values.ndim)], axes)
+    whole[frames] = values
+    return whole
 
 
 def _blocks(capture: Capture) -> int:
-    frames = min(max(_CHANNELS / (capture.activity_ratio * capture.devices), _FRAMES[0]), _FRAMES[1])
+    frames = min(max(_CHANNELS / (capture.activity_ratio * capture.devices), _FEWEST_FRAMES), _MOST_FRAMES)
     entries = math.prod(capture.channel_shape[1:]) + capture.R[0].numel() + capture.framed_pilots[0].numel()
-    return math.ceil(capture.frames / max(min(frames, _MOST_ENTRIES / entries), 1) - 0.25) or 1
+    return round(capture.frames / max(min(frames, _MOST_ENTRIES / entries), 1)) or 1

@@ -1,167 +1,151 @@
-"""Alternating between an estimator and the impairments, on a block of frames."""
+"""The search on one block of frames: the judge selects hypotheses, and their values are then fitted."""
 
-from collections.abc import Callable, Collection
-from functools import cache, partial
-from typing import Protocol
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 
-import torch
 from torch import Tensor
 
-from unfolded_mm.adaptation import dc, frequency, gains, interference, power, site, timing
-from unfolded_mm.adaptation.acceptance import are_gains, pays
-from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.adaptation.evidence import Evidence, Step
-from unfolded_mm.adaptation.found import Found
-from unfolded_mm.adaptation.gain_tests import scrambled
-from unfolded_mm.estimators.base import Estimate, patched
-from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.adaptation.model import ChannelModel, Hypothesis
+from unfolded_mm.adaptation.runner import Runner
+from unfolded_mm.checking.chance import SIGMAS
+from unfolded_mm.checking.fit import Fit
+from unfolded_mm.checking.judge import Judge, advantage
+from unfolded_mm.estimators.held_out import predicted
+from unfolded_mm.estimators.threads import lazy
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.planes import abs2
 
-Run = Callable[[Capture], Estimate]
-
-_MOST_ROUNDS, _GLANCE = 7, 4
-# When only these still change, only the frames in which they do are run again.
-_BY_DEVICE = frozenset({"frequency", "power"})
-# Changes are in units of the noise. One below _SETTLED is not worth another run.
-_SETTLED, _MISLEADING = 0.015, 0.15
-
-
-class Impairment(Protocol):
-    """What each of this folder's impairments has."""
-
-    def shows(self, evidence: Evidence, corrections: Corrections) -> bool: ...
-
-    def refined(self, evidence: Evidence, corrections: Corrections) -> Step: ...
+# Impairments are tried on the frames that fit worst, as many as hold about this many channels.
+_TRIED_CHANNELS = 80
+# Values are refitted at most so often, and only while that moves a frame's channels by this share of their noise.
+_ROUNDS, _SETTLED = 5, 0.3
+# Before the next trial they are refitted while that gains so many nats.
+_WORTH_REFITTING = 0.02
 
 
-# In the order of the search, each with those that pass for it while they are not yet corrected.
-IMPAIRMENTS: dict[str, tuple[Impairment, tuple[str, ...]]] = {
-    "dc": (dc, ()),
-    "frequency": (frequency, ()),
-    "site": (site, ("dc", "frequency")),
-    "timing": (timing, ("site", "dc", "frequency")),
-    "interference": (interference, ("site", "dc", "frequency")),
-    "gains": (gains, ("site", "dc", "timing", "interference")),
-    "power": (power, ("site", "dc", "frequency", "interference", "gains")),
-}
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The estimator's run on ``capture`` under ``model``, each stage of which is made when it is needed."""
+
+    capture: Capture
+    runner: Runner
+    model: ChannelModel
+
+    @lazy
+    def draft(self) -> Fit:
+        corrected = self.model.applied(self.capture)
+        return Fit(corrected, self.runner.draft(corrected), self.capture.devices)
+
+    @lazy
+    def finished(self) -> Fit:
+        return self.draft.with_result(self.runner.finished(self.draft.capture, self.draft.result))
+
+    def under(self, model: ChannelModel) -> "Trial":
+        return replace(self, model=model)
+
+    def proposing(self, *hypotheses: Hypothesis) -> "Trial":
+        """With new values for ``hypotheses``. It is this trial itself if they have none."""
+        values = ((each, each.propose(self.draft, self.model)) for each in hypotheses)
+        new = {each: value for each, value in values if value is not None}
+        return self.under(self.model.holding(new)) if new else self
 
 
-def search(capture: Capture, run: Run, kinds: Collection[str], corrections: Corrections) -> Found:
-    """Look for ``kinds`` of impairment, beyond ``corrections``. If there are none, ``run`` is called once."""
-    given = corrections
-    as_given = cache(partial(_corrected, capture, given, run))
+def search(start: Trial, hypotheses: Sequence[Hypothesis], held: Collection[Hypothesis]) -> Trial:
+    """``start``, or a trial with more of the ``hypotheses``. Those that are ``held`` need no judging.
 
-    def random_phases(evidence: Evidence) -> bool:
-        return scrambled(evidence) and not ("site" in kinds and site.crowd(evidence))
-
-    # Random phases show in the bare matched filters. A glance at a few frames can spare an estimator its slowest run.
-    phases = "gains" in kinds and given.gains is None and _has_angles(capture)
-    glimpsed = phases and capture.frames > _GLANCE and random_phases(_first_sight(capture.select(slice(_GLANCE))))
-    if not (glimpsed or (kinds and (given or _anything_shows(as_given(), kinds)))):
-        return as_given()
-    if phases:
-        problem = Problem.of(capture) if glimpsed or given else as_given().residual.problem
-        if random_phases(evidence := Evidence.at_first_sight(problem)):
-            corrections = gains.refined(evidence, given).corrections
-    found = as_given() if corrections is given else _corrected(capture, corrections, run)
-    # What was found beside false gains does not hold either.
-    found, plain = _alternated(found, capture, run, kinds, given) or _without_gains(as_given(), capture, run, kinds)
-    if (plain := plain or as_given()) is not found and not pays(found, plain, partial(_corrected, capture, run=run)):
-        found = plain
-    elif not found.corrections.impairments:
-        return found  # the site has had its turn
-    return _with_site(found, capture, run) if "site" in kinds and found.corrections.site is None else found
+    Impairments can pass for a site, and a site for impairments. So they are selected before it, and again after it.
+    """
+    impairments, priors = ([each for each in hypotheses if each.is_prior == kind] for kind in (False, True))
+    corrected = _extended(start := _fitted(start, held), impairments)
+    if (with_prior := _extended(corrected, priors)) is corrected:
+        return corrected
+    model = with_prior.model.only(lambda each: each.is_prior or each in start.model)
+    return _extended(with_prior if len(model) == len(with_prior.model) else start.under(model), impairments)
 
 
-def _alternated(
-    found: Found, capture: Capture, run: Run, kinds: Collection[str], given: Corrections
-) -> tuple[Found, Found | None] | None:
-    """The last sound result, and the last with no new impairments. None as soon as new gains prove false."""
-    plain, trusted = found if found.corrections is given else None, given.gains is not None
-    with_site = "site" in kinds
-    for _ in range(_MOST_ROUNDS):
-        corrections, changes = _round(found, capture.devices, kinds)
-        quiet = all(changes[kind].mean() < _SETTLED for kind in changes.keys() - {"gains"})
-        testable = quiet and not trusted and found.corrections.gains is not None
-        if testable and not (trusted := are_gains(found, capture.devices, with_site)):
-            return None
-        if any(changes[kind].mean() >= _SETTLED for kind in changes.keys() - _BY_DEVICE):
-            following = _corrected(capture, corrections, run)
-        elif (moving := torch.stack([changes[kind] for kind in _BY_DEVICE]).amax(0) >= 2 * _SETTLED).any():
-            corrections = found.corrections.with_frames(moving, corrections)
-            corrected = corrections.applied(capture)
-            following = Found(corrections, corrected, patched(found.result, moving, run(corrected.select(moving))))
-        else:
+def suits_site(runner: Runner) -> bool:
+    """Whether the site that the capture states is no worse than none, for all that a few frames can tell."""
+    if not Judge.can_hide(capture := runner.given):
+        return True
+    judge = Judge(capture[: _tried_frames(capture)])
+    trials = (Trial(each, runner.for_judge, ChannelModel()) for each in (judge.seen.updated(site=None), judge.seen))
+    gain, error = advantage(*(judge.score(each.finished.result) for each in trials))
+    return gain < SIGMAS * error
+
+
+def _extended(trial: Trial, hypotheses: Sequence[Hypothesis]) -> Trial:
+    """``trial`` with those of ``hypotheses`` that the judge accepts, fitted to all samples."""
+    capture = trial.capture
+    shown = [each for each in hypotheses if each not in trial.model and each.screen(trial.draft)]
+    if not (shown and Judge.can_hide(capture)):
+        return trial
+    step = (
+        1
+        if any(each.is_prior or each.adds_devices for each in shown)
+        else max(capture.frames // _tried_frames(capture), 1)
+    )
+    frames = trial.draft.noise.flatten().argsort(descending=True)[::step]
+    judge = Judge(capture.select(frames))
+    held = trial.model.select(frames).only(lambda each: not each.adds_devices)
+    model = _selected(judge, Trial(judge.seen, trial.runner.for_judge, held), hypotheses, shown)
+    if not (new := [each for each in model if each not in trial.model]):
+        return trial
+    if shared := {each: model[each] for each in new if not each.per_frame}:
+        trial = trial.under(trial.model.holding(shared))
+    return _fitted(trial, new)
+
+
+def _selected(judge: Judge, best: Trial, hypotheses: Sequence[Hypothesis], shown: list[Hypothesis]) -> ChannelModel:
+    """Forward selection on the judge's seen samples, starting with the hypotheses that have ``shown``.
+
+    What was accepted is refitted before the next trial, or what is left of it could pass for another impairment.
+    """
+    finished, accepted, settled = shown[0].is_prior, list[Hypothesis](), True
+
+    @cache
+    def score(trial: Trial) -> Tensor:
+        return judge.score(trial.model.undone((trial.finished if finished else trial.draft).result))
+
+    def better(tried: list[Hypothesis]) -> Trial | None:
+        """A start that is promising, but not significant, gets a second step."""
+        trial = best
+        for _ in range(1 + settled):
+            if trial is (trial := trial.proposing(*tried)):
+                break
+            gain, error = advantage(score(trial), score(best))
+            needed = sum(each.sigmas for each in trial.model) - sum(each.sigmas for each in best.model)
+            if gain > (needed * error if settled else _WORTH_REFITTING):
+                return trial
+            if gain < -error:
+                break
+        return None
+
+    for _ in range(_ROUNDS * len(hypotheses)):
+        if not shown:
             break
-        if _site_fails(following, found):
-            kinds = {*kinds} - {"site"}  # until the impairments that imitate one are corrected
-            continue
-        if not changes["site"].any() and following.failures > max(found.failures, capture.frames / 2, 1):
-            if found.corrections.gains is None and corrections.gains is not None:
-                return None
-            break  # the corrections are running away
-        found = following
-        plain = found if found.corrections.impairments <= given.impairments else plain
-    return (found, plain) if trusted or are_gains(found, capture.devices, with_site) else None
+        new = [shown.pop(0)] if settled else []
+        if not (settled := (trial := better(new or accepted)) is None):
+            best, accepted = trial, [each for each in accepted + new if each in trial.model]
+            shown = [each for each in hypotheses if each not in best.model and each.screen(best.draft)]
+    return best.model
 
 
-def _without_gains(start: Found, capture: Capture, run: Run, kinds: Collection[str]) -> tuple[Found, Found | None]:
-    return _alternated(start, capture, run, {*kinds} - {"gains"}, start.corrections) or (start, start)
-
-
-def _corrected(capture: Capture, corrections: Corrections, run: Run) -> Found:
-    return Found(corrections, corrected := corrections.applied(capture), run(corrected))
-
-
-def _with_site(found: Found, capture: Capture, run: Run) -> Found:
-    """``found``, or a better result for a site that other corrections have kept from being tried."""
-    for _ in range(_MOST_ROUNDS):
-        corrections, changes = _round(found, capture.devices, ("site",))
-        if not changes["site"].any() or _site_fails(following := _corrected(capture, corrections, run), found):
+def _fitted(trial: Trial, hypotheses: Collection[Hypothesis]) -> Trial:
+    """Alternate between the estimator and the values of ``hypotheses``, until the predicted signal settles."""
+    if 0 < len(plain := [each for each in hypotheses if not each.adds_devices]) < len(hypotheses):
+        trial = _fitted(trial, plain)
+    for _ in range(_ROUNDS if hypotheses else 0):
+        before, trial = trial.draft, trial.proposing(*hypotheses)
+        moved = abs2(predicted(before.result, before.capture) - predicted(trial.draft.result, trial.draft.capture))
+        # The estimate's own error, in the same units, is about the noise times the leverage.
+        error = (trial.draft.noise * trial.draft.leverage).flatten() * trial.draft.problem.noise_var
+        ratios = moved.mean((1, 2)) / error.clamp_min(1e-300)
+        if not (ratios.max() if any(each.per_frame for each in hypotheses) else ratios.median()) > _SETTLED:
             break
-        found = following
-    return found
+    return trial
 
 
-def _site_fails(following: Found, found: Found) -> bool:
-    new = following.corrections.site is not None and found.corrections.site is None
-    return new and following.failures > max(found.failures, found.capture.frames / 2)
-
-
-def _gains_first(evidence: Evidence, corrections: Corrections) -> bool:
-    """A site would take in errors of the gains, and lose the angles that correcting them brings back."""
-    return corrections.gains is not None or (not site.crowd(evidence) and gains.shows(evidence, corrections))
-
-
-def _has_angles(capture: Capture) -> bool:
-    return capture.band is None and capture.on_lattice and capture.site is None
-
-
-def _first_sight(capture: Capture) -> Evidence:
-    return Evidence.at_first_sight(Problem.of(capture))
-
-
-def _anything_shows(found: Found, kinds: Collection[str]) -> bool:
-    evidence = Evidence.of(found.residual, found.capture.devices, exact=False)
-    return any(IMPAIRMENTS[kind][0].shows(evidence, found.corrections) for kind in kinds)
-
-
-def _round(found: Found, devices: int, kinds: Collection[str]) -> tuple[Corrections, dict[str, Tensor]]:
-    """Better corrections, and how much each kind has changed in each frame."""
-    corrections, evidence = found.corrections, Evidence.of(found.residual, devices)
-    changes = dict.fromkeys(IMPAIRMENTS, torch.zeros_like(evidence.noise[:, 0, 0]))
-    deferred = {"site", "gains"} <= {*kinds} and corrections.site is None and _gains_first(evidence, corrections)
-    for kind, (impairment, mimics) in IMPAIRMENTS.items():
-        known = getattr(corrections, kind) is not None
-        clear = all(changes[other].mean() < _MISLEADING for other in mimics)
-        if kind not in kinds or (kind == "gains" and found.capture.site is not None):
-            continue  # a site holds the antennas' gains
-        if kind == "site" and deferred:
-            continue
-        if known or (clear and impairment.shows(evidence, corrections)):
-            corrections, evidence, change = impairment.refined(evidence, corrections)
-            new = not known and getattr(corrections, kind) is not None
-            changes[kind] = changes[kind] + change + 2 * _SETTLED * new
-        if kind == "gains" and deferred and clear and corrections.gains is None:
-            return _round(found, devices, {*kinds} - {"gains"})  # there are none, so the site comes first after all
-    return corrections, changes
+def _tried_frames(capture: Capture) -> int:
+    return math.ceil(_TRIED_CHANNELS / (capture.activity_ratio * capture.devices))

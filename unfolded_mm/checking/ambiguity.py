@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from unfolded_mm.checking.causes.phrases import named
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2, chirps, unit_rows
 
 # Two pilots are the same if their squared correlation reaches this at some delay, on a grid this fine.
 _SAME, _OVERSAMPLING = 0.98, 16
-_MOST_PAIRS, _NAMED = 4096, 3
+_MOST_PAIRS = 4096
 
 
 @torch.no_grad()
@@ -29,13 +30,11 @@ def ambiguity_notes(capture: Capture) -> tuple[str, ...]:
     apart = torch.where(peaks, delays, torch.inf).amin(1)
     if not (confused := (apart > 0) & (apart < band.reach / band.spacing)).any():
         return ()
-    named = ", ".join(f"{first} and {second}" for first, second in pairs[confused][:_NAMED].tolist())
-    others = f", and {int(confused.sum()) - _NAMED} more pairs" if confused.sum() > _NAMED else ""
     least = float(apart[confused].min())
     return (
-        f"within max_delay = {band.max_delay:.3g} s, only their angles tell apart devices {named}{others}, "
-        f"whose pilots differ by a delay of as little as {least:.3g} s: if no path is that late, set max_delay to "
-        f"{0.95 * least + band.min_delay:.2g} or less",
+        f"within max_delay = {band.max_delay:.3g} s, only their angles tell apart devices "
+        f"{named(pairs[confused].tolist())}, whose pilots differ by a delay of as little as {least:.3g} s: "
+        f"if no path is that late, set max_delay to {0.95 * least + band.min_delay:.2g} or less",
     )
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from unfolded_mm.checking.causes.antenna_gains import misread_gains
-from unfolded_mm.checking.causes.estimator import Outcome, failed_estimator, poor_fit
+from unfolded_mm.checking.causes.array import misread_gains, misread_positions
+from unfolded_mm.checking.causes.estimator import failed_estimator, unexplained
 from unfolded_mm.checking.causes.gains import wrong_gains
 from unfolded_mm.checking.causes.noise_var import wrong_noise
 from unfolded_mm.checking.causes.phrases import listed
-from unfolded_mm.checking.causes.pilots import foreign_signal, misread
+from unfolded_mm.checking.causes.pilots import misread
 from unfolded_mm.checking.causes.units import wrong_occupancy
 from unfolded_mm.checking.examination import Examination
 from unfolded_mm.checking.measure import Measurement
@@ -22,8 +23,6 @@ from unfolded_mm.system.capture import Capture
 _FRAMES, _DEVICES = 12, 150
 # Frames with this many times the usual misfit, or number of devices, are examined apart from the rest.
 _ODD = 2.5
-# With no fault, a misreading is still looked for above this fit, or below this match.
-_SUSPECT, _SURE = 1.3, 25.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Diagnosis:
     Attributes:
         faults: each names what is wrong and its remedy. There are none if the point is merely hard.
         explained: whether a known cause accounts for the bad fit. False if there is none, or if its cause is unknown.
-        misread: whether that cause is a misreading of D or R, which any impairment that was found may imitate.
+        misread: whether that cause is a misreading of D, R or the array, which any correction may have imitated.
     """
 
     faults: tuple[str, ...] = ()
@@ -58,55 +57,46 @@ def diagnose(
         numbers: what its frames are called, if they are part of a longer capture.
         stated: the capture before any corrections, which may have covered for part of a mistake.
     """
-    numbers = numbers if capture.numbers is None else capture.numbers.numpy(force=True)
-    names = np.arange(capture.frames) if numbers is None else numbers
-    faults = [measurement.shared] if measurement.shared else []
-    if len(blank := np.flatnonzero(measurement.blank)):
-        where = "every frame" if len(blank) == capture.frames and numbers is None else listed(names[blank])
-        value = "constant" if capture.samples[blank[0], 0, 0] else "all zero"
+    everything = torch.arange(capture.frames, device=capture.R.device)
+    names = everything if numbers is None else everything.new_tensor(numbers)
+    names, blank = names if capture.numbers is None else capture.numbers, everything.new_tensor(measurement.blank) > 0
+    stated, faults = (stated or capture).updated(numbers=names), [measurement.shared] if measurement.shared else []
+    if blank.any():
+        where = "every frame" if blank.all() and names is everything else listed(names[blank])
+        value = "constant" if capture.samples[blank].any() else "all zero"
         faults.append(f"R is {value} in {where}, so nothing was recorded: check the export, or leave out such frames")
-    stated = stated or capture
-    if stated.antenna_gains is not None and (fault := misread_gains(capture, result)):
-        faults.append(fault)
+    if fault := misread_gains(stated, result) or misread_positions(stated, result):
+        return Diagnosis((*faults, fault), True, True)
     # An estimated noise_var takes up whatever the pilots do not explain, and so hides every symptom.
-    if not (measurement.symptoms - {"blank", "twins"} or "noise_var" in guessed) or measurement.blank.all():
+    troubled = "noise_var" in guessed or bool(measurement.symptoms & {"residual", "crowd", "silence"})
+    if not (measurement.symptoms - {"blank", "twins"} or troubled) or blank.all():
         return Diagnosis(tuple(faults), bool(faults))
-
     count = min(math.ceil(_DEVICES / (capture.activity_ratio * capture.devices)), _FRAMES)
-    suspect = "noise_var" in guessed or bool(measurement.symptoms & {"pattern", "crowd"})
+    left = measurement.fit / measurement.fit.new_tensor(measurement.total).clamp_min(1e-30)
 
-    def examine(frames: np.ndarray) -> Diagnosis:
-        frames = frames[np.linspace(0, len(frames) - 1, min(len(frames), count)).round().astype(int)]
-        seen = Examination.of(capture.select(chosen := torch.from_numpy(frames)), guessed)
-        left = fit[frames] / measurement.total[frames].clip(1e-30)
-        found = _causes(seen, Outcome(name, left, result.active[frames].numpy(force=True)))
-        if (thorough := bool(found.faults or suspect or np.median(fit[frames]) > _SUSPECT)) or seen.match < _SURE:
-            plain = seen if stated is capture else Examination.of(stated.select(chosen), guessed)
-            found = Diagnosis((fault,), True, True) if (fault := misread(seen, plain, thorough)) else found
-        return found
+    def examine(frames: Tensor) -> Diagnosis:
+        """Each test takes for granted what those before it have checked, so the first cause found is the one named."""
+        frames = frames[:: math.ceil(len(frames) / count)]
+        seen = Examination(capture.select(frames), guessed)
+        suspect = troubled or not seen.matched
+        if (suspect or "interference" in measurement.symptoms) and (fault := misread(stated.select(frames), seen)):
+            return Diagnosis((fault,), True, True)
+        if not seen.gaussian:
+            return Diagnosis()
+        strange = suspect and unexplained(seen, name, left[frames])
+        fault = wrong_occupancy(seen) or strange or wrong_gains(seen) or wrong_noise(seen)
+        fault = fault or failed_estimator(seen, name, left[frames], result.active[frames])
+        return Diagnosis((fault,), "unexplained" not in fault) if fault else Diagnosis()
 
-    fit, recorded = measurement.fit.numpy(force=True).astype(float), np.flatnonzero(~measurement.blank)
-    found = examine(recorded)
-    odd = recorded[_stand_out(fit[recorded], 1) | _stand_out(result.active.sum(1).numpy(force=True)[recorded], 5)]
+    found, recorded = examine(everything[~blank]), everything[~blank]
+    odd = recorded[_stand_out(measurement.fit[~blank], 1) | _stand_out(result.active[~blank].sum(1), 2 * _ODD)]
     if 0 < len(odd) < len(recorded) and not found.explained and ((few := examine(odd)).explained or not found.faults):
-        found = Diagnosis(tuple(f"in {listed(names[odd])}, {fault}" for fault in few.faults), few.explained)
+        found = Diagnosis(
+            tuple(f"in {listed(names[odd])}, {fault}" for fault in few.faults), few.explained, few.misread
+        )
     return Diagnosis((*faults, *found.faults), found.explained if found.faults else bool(faults), found.misread)
 
 
-def _stand_out(values: np.ndarray, least: float) -> np.ndarray:
-    return values > _ODD * max(float(np.quantile(values, 0.25, method="lower")), least)
-
-
-def _causes(seen: Examination, outcome: Outcome) -> Diagnosis:
-    """Each test takes for granted what those before it have checked, so the first cause found is the one named."""
-    if not seen.gaussian:
-        return Diagnosis()
-    if fault := wrong_occupancy(seen):
-        return Diagnosis((fault,), True)
-    if fault := foreign_signal(seen):
-        return Diagnosis((fault,), False)
-    if seen.leaks and (fault := poor_fit(seen, outcome)):
-        return Diagnosis((fault,))
-    if fault := wrong_gains(seen) or wrong_noise(seen) or failed_estimator(seen, outcome):
-        return Diagnosis((fault,), True)
-    return Diagnosis((fault,) if (fault := poor_fit(seen, outcome)) else ())
+def _stand_out(values: Tensor, least: float) -> Tensor:
+    """Against the lower quartile."""
+    return values > _ODD * max(float(values.kthvalue((len(values) - 1) // 4 + 1).values), least)

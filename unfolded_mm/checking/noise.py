@@ -1,24 +1,18 @@
 """The noise that a fit leaves, against noise_var."""
 
-import math
-import statistics
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
+from torch import Tensor
 
-from unfolded_mm.checking.refit import Refit, stands_out
+from unfolded_mm.checking.chance import chance
 
-# A noise_var within this factor of the truth is right.
+# A noise_var, or Bussgang's figure for the distortion, within this factor of the truth is right.
 _CLOSE = 1.2
-# Thermal noise under this share of the whole can be seen to be more, but not to be less.
-_MEASURABLE = 0.1
-# With OFDM, the most of a device's energy that the search may leave.
-_MISSED_TAPS = 0.2
+# A peaky input overloads an ADC, which raises its distortion by about this share of the input's power over it.
+_OVERLOAD = 0.05
 
 
-@dataclass(frozen=True)
-class Noise:
+class Noise(NamedTuple):
     """The thermal noise over the stated one, in the median frame: its likeliest value, and its bounds."""
 
     value: float
@@ -26,44 +20,19 @@ class Noise:
     high: float
 
     @classmethod
-    def of(cls, fits: Sequence[Refit], hidden: Sequence[float]) -> "Noise":
-        """``hidden`` is the most that overlooked devices add to the noise of each fit."""
-        bounds = []
-        for fit, unseen in zip(fits, hidden, strict=True):
-            least, most = distortion(fit)
-            chance = math.exp(3.5 / math.sqrt(len(fits) * fit.freedom * fit.residual.shape[1]))
-            thermal = fit.noise - (1 - fit.thermal), fit.noise / chance - most - unseen, fit.noise * chance - least
-            if fit.thermal < _MEASURABLE:
-                thermal = *thermal[:2], max(thermal[2], fit.thermal)
-            bounds.append([max(value / fit.thermal, 0) for value in thermal])
-        values, lows, highs = zip(*bounds, strict=True)
-        return cls(statistics.median(values), statistics.median_low(lows), statistics.median_high(highs))
+    def of(
+        cls, left: Tensor, thermal: Tensor, total: Tensor, peakiness: Tensor, hidden: Tensor, samples: float
+    ) -> "Noise":
+        """From the power ``left`` in so many ``samples``, of which up to ``hidden`` is from overlooked devices.
 
-    def allows(self, ratio: float) -> bool:
-        return self.low / _CLOSE <= ratio <= self.high * _CLOSE
+        The other arguments are those of ``Examination``. The distortion of a few strong signals resembles them, so
+        that a fit can take it up.
+        """
+        distortion, spread = 1 - thermal, chance(samples)
+        least = distortion * (1 / _CLOSE - 2 * peakiness)
+        most = distortion * (_CLOSE + peakiness * (1 + _OVERLOAD * distortion * total))
+        bounds = left - distortion, (left / spread - most - hidden) / _CLOSE, (left * spread - least) * _CLOSE
+        return cls(*(float((each / thermal).relu().median()) for each in bounds))
 
-
-def distortion(fit: Refit) -> tuple[float, float]:
-    """The least and the most that the ADC adds to the noise. Bussgang's figure holds for a Gaussian input alone."""
-    share = 1 - fit.thermal
-    # Strong antennas overload the ADC, and the finer it is the more that counts.
-    overload = (fit.dominance + fit.unevenness) * (0.5 + 0.05 * min(share * fit.total, 400))
-    # The distortion of one strong signal resembles that signal, so the fit takes it up.
-    absorbed = 1.5 * fit.dominance + 0.5 * max(fit.unevenness - fit.dominance, 0)
-    return share * (0.95 - absorbed), share * (1.05 + overload)
-
-
-def hidden(fit: Refit, activity: float, noise: float, level: float = 1.0) -> float:
-    """What devices too weak to stand out of ``noise`` add to it, if a share ``activity`` of them is active.
-
-    They arrive with ``level`` times the power that g and D predict.
-    """
-    powers = np.delete(fit.snr, fit.devices) * level
-    limit = (1 + stands_out(fit.residual.shape[1], len(fit.snr))) * noise * len(fit.residual) / fit.freedom
-    if fit.full and len(fit.power):
-        limit = max(limit, 2 * float(fit.power.min()))
-    # Fading hides some of the stronger ones too.
-    unseen = activity * float((powers / (1 + (powers / (limit * fit.taps)).clip(max=1e6) ** 6)).sum())
-    # A device that was found has weak taps that were not, and delays between and beyond its taps.
-    missed = 0.0 if fit.taps == 1 else _MISSED_TAPS * float(fit.power.clip(0).sum()) + len(fit.power) * noise
-    return (unseen + missed) / len(fit.residual)
+    def allows(self, ratio: Tensor | float) -> bool:
+        return self.low <= float(ratio) <= self.high

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_mm.checking.causes.phrases import named
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import energies
 
 # Two pilots are one if their correlation is this close to 1.
 _SAME = 1e-4
-_LISTED = 5
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -22,10 +22,9 @@ def shared_pilots(capture: Capture) -> str | None:
     for frame, pilots in enumerate(capture.framed_pilots.flatten(2)):
         pairs = _twins(pilots, heard[frame] if len(heard) == len(capture.framed_pilots) else heard.min(0))
         if pairs and not _by_chance(pilots, len(pairs)):
-            listed = ", ".join(f"{first} and {second}" for first, second in pairs[:_LISTED])
             return (
-                f"devices {listed}{', ...' * (len(pairs) > _LISTED)} have the same pilot, up to a factor, and cannot "
-                "be told apart: give each its own row of D, or drop one of each pair"
+                f"devices {named(pairs)} have the same pilot, up to a factor, and cannot be told apart: give each "
+                "its own row of D, or drop one of each pair"
             )
     return None
 

@@ -29,6 +29,8 @@ _ACCELERATOR_FACTOR = 32
 _LEAST_SHARE = 0.3
 # A band has about this many modes for each delay that it resolves up to max_delay.
 _MODES_PER_DELAY = 2.5
+# What an estimator gives for each frame.
+BY_FRAME = ("channels", "active", "llr", "redone", "frequency_offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +67,8 @@ class Estimate:
     delay_window: Tensor | None = None
 
     def select(self, frames: slice | Tensor) -> "Estimate":
-        """The channels, flags and log ratios of some frames."""
-        return Estimate(self.channels[frames], self.active[frames], self.llr[frames])
+        """The arrays of some frames."""
+        return Estimate(**{name: value[frames] for name in BY_FRAME if (value := getattr(self, name)) is not None})
 
 
 class Estimator(nn.Module):
@@ -173,7 +175,7 @@ def standard(estimator: nn.Module, capture: Capture) -> Standard:
 
 def workers(estimator: nn.Module, capture: Capture) -> int:
     """How many threads the frames of ``capture`` are best shared out among."""
-    size, count = _chunk_frames(capture), threads.workers()
+    size, count = chunk_frames(capture), threads.workers()
     # Large frames would add up in memory, and torch shares out their operations well enough.
     worthwhile = count > 1 and size > 1 and capture.frames >= count * max(_LEAST_SHARE * size, 1)
     return count if worthwhile and capture.R.is_cpu and all_built_in(estimator) else 1
@@ -185,7 +187,7 @@ _METHODS: dict[str, Callable[..., Any]] = {"running": running, "standard": stand
 
 def _in_chunks(estimator: Estimator, capture: Capture) -> Estimate:
     shared = None if capture.pilots_vary else pilots_of(capture)
-    size, at_once = _chunk_frames(capture), workers(estimator, capture)
+    size, at_once = chunk_frames(capture), workers(estimator, capture)
     count = min(-(-capture.frames // (size * at_once)) * at_once, capture.frames)
     if count == 1:
         return estimator.solve(capture, shared or pilots_of(capture))
@@ -205,7 +207,7 @@ def _in_chunks(estimator: Estimator, capture: Capture) -> Estimate:
     return Estimate(channels, active, llr, torch.cat(redone) if redone else None, notes)
 
 
-def _chunk_frames(capture: Capture) -> int:
+def chunk_frames(capture: Capture) -> int:
     rows = capture.devices * (1 if capture.band is None else modes_of(capture.band).count)
     size = max(1, _CHUNK_ENTRIES // (capture.antennas * (rows + capture.samples.shape[2])))
     return size if capture.R.is_cpu else size * _ACCELERATOR_FACTOR
@@ -219,7 +221,7 @@ def warn_of(notes: Iterable[str]) -> None:
 
 def patched(estimate: Estimate, frames: Tensor, patch: Estimate) -> Estimate:
     """``estimate`` with its ``frames``, bool [F], from ``patch``."""
-    pairs = {name: (getattr(estimate, name), getattr(patch, name)) for name in ("channels", "active", "llr", "redone")}
+    pairs = {name: (getattr(estimate, name), getattr(patch, name)) for name in BY_FRAME}
     return replace(
         estimate,
         **{name: whole.index_put((frames,), part) for name, (whole, part) in pairs.items() if whole is not None},

@@ -38,6 +38,10 @@ def hidden_symbols(capture: Capture, rng: np.random.Generator | int = 0) -> Tens
     """A random eighth of the pilot symbols, and at least one, as bool [T]. With OFDM these are whole OFDM symbols."""
     if (count := capture.pilot_length) < 2:
         raise InputError("the capture has one pilot symbol, so none can be hidden in place of ground truth: add H")
+    return hidden_share(count, rng)
+
+
+def hidden_share(count: int, rng: np.random.Generator | int = 0) -> Tensor:
     return torch.from_numpy(np.random.default_rng(rng).permutation(count) < math.ceil(HIDDEN_SHARE * count))
 
 
@@ -68,7 +72,12 @@ def predicted(estimate: Estimate, capture: Capture) -> Tensor:
 
 
 def log_likelihood(estimate: Estimate, capture: Capture) -> Tensor:
-    """The mean log-likelihood of a real sample of each frame, in nats: float64 [F], differentiable in the channels.
+    """The mean of ``log_likelihoods`` in each frame, [F]."""
+    return log_likelihoods(estimate, capture).mean((1, 2, 3))
+
+
+def log_likelihoods(estimate: Estimate, capture: Capture) -> Tensor:
+    """The log-likelihood of each real sample, in nats: float64 [F, 2, T S, M], differentiable in the channels.
 
     It is log P(y in the sample's ADC cell), or for an unquantised sample the log density in the units of R. Antenna
     gains and DC offsets are those of ``estimate`` if it has any, and else those of ``capture``.
@@ -88,7 +97,7 @@ def log_likelihood(estimate: Estimate, capture: Capture) -> Tensor:
     distance, half_width = offset.abs() / (variance / 2).sqrt(), half_width / (variance / 2).sqrt()
     near, far = (torch.special.log_ndtr(side * (half_width + antennas.unquantised) - distance) for side in (1, -1))
     mass = near + torch.log(-torch.expm1(far - near))
-    return torch.where(antennas.unquantised, density, mass).mean((1, 2, 3))
+    return torch.where(antennas.unquantised, density, mass)
 
 
 @torch.no_grad()

@@ -133,6 +133,11 @@ class Problem:
         """``residual`` [F, 2, T, M] scaled so that its energy is the weighted one."""
         return residual if self.weights is None else residual * self.weights.sqrt()
 
+    @property
+    def weighted_noise(self) -> Tensor | float:
+        """The noise in a ``weighted`` residual, [F]. It is under 1 where an antenna's weight is capped."""
+        return 1.0 if self.weights is None else self.weights.div(self.precision).mean((1, 2, 3))  # type: ignore[arg-type]
+
     def trust(self, variance: Tensor) -> Tensor | None:
         """The best weights when the residual also holds signal of ``variance`` at every antenna."""
         if self.precision is None:

@@ -3,9 +3,10 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from contextvars import ContextVar, copy_context
-from functools import cache
-from typing import TypeVar
+from functools import cache, cached_property
+from typing import Any, TypeVar
 
 import torch
 
@@ -50,3 +51,11 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     Workers keep torch's thread count. Setting one, even in a worker, breaks MKL's batched LU for the whole process.
     """
     return ThreadPoolExecutor(workers, "unfolded_mm")
+
+
+class lazy(cached_property[_Result]):
+    """``cached_property`` without the lock that Python 3.11 shares among all instances, on which workers queue."""
+
+    def __init__(self, function: Callable[[Any], _Result]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()

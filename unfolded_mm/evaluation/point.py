@@ -2,17 +2,15 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_mm.adaptation.blocks import kinds_of, searched_blocks
-from unfolded_mm.adaptation.corrections import Corrections
-from unfolded_mm.adaptation.findings import Findings
-from unfolded_mm.adaptation.found import Found
-from unfolded_mm.adaptation.given_shapes import joined, parts_for, takes_any_shape
+from unfolded_mm.adaptation.blocks import adapted, kinds_of
+from unfolded_mm.adaptation.model import ChannelModel
+from unfolded_mm.adaptation.runner import Runner, joined, parts_for, takes_any_shape
 from unfolded_mm.api import estimate, visible_to
 from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator, declares
@@ -27,9 +25,6 @@ from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
-from unfolded_mm.system.site import Site
-
-Blocks = list[tuple[slice, Corrections]]
 
 _PICTURED_DEVICES = 32
 PICTURE_FLOOR_DB = -30
@@ -85,14 +80,13 @@ def run_point(
             capture = Standard.of(simulate(source, count, rng, keep_rays=keep_rays).to(device)).capture
         if capture.s is None:
             capture, hidden = split(capture, hidden_symbols(capture, rng))
-        capture, blocks = _searched(capture, budget.adapt if suspect else "off")
+        capture, model = _searched(capture, budget.adapt if suspect else "off")
         pictured = not batch and budget.trace_frames and capture.H is not None
         for name, estimator in estimators.items():
             if not batch:  # compiling, loading and planning happen once, and are no part of a frame's time
-                few, corrections = _first_frames(capture, blocks, 2)
-                _corrected(few, estimator, [(slice(None), corrections)], budget)
+                _corrected(capture[:2], estimator, model.select(slice(2)), budget)
             outcome, start = record.outcomes[name], time.perf_counter()
-            result = _corrected(capture, estimator, blocks, budget)
+            result = _corrected(capture, estimator, model, budget)
             outcome.seconds += time.perf_counter() - start
             if capture.s is None:
                 outcome.score += Score(count, redone=0 if result.redone is None else int(result.redone.sum()))
@@ -101,7 +95,8 @@ def run_point(
                 outcome.score += score(result, capture)
                 outcome.roc.add(result.llr, capture.s)
             if pictured:
-                outcome.trace = _trace(estimator, *_first_frames(capture, blocks, budget.trace_frames))
+                first = slice(budget.trace_frames)
+                outcome.trace = _trace(estimator, capture[first], _for(estimator, model.select(first)))
                 outcome.picture = _picture(result.channels, capture)
         if pictured and capture.H is not None:
             record.picture = _picture(capture.H, capture)
@@ -110,45 +105,33 @@ def run_point(
 
 
 @torch.no_grad()
-def _searched(capture: Capture, adapt: Any) -> tuple[Capture, Blocks]:
-    """What the default estimator finds in each block of frames. All estimators get it, so that none is favoured.
+def _searched(capture: Capture, adapt: Any) -> tuple[Capture, ChannelModel]:
+    """What the default estimator finds. All estimators get it, so that none is favoured.
 
     The capture comes back with the noise that the search ended on, which differs if it was not stated.
     """
-    ready, blocks = capture.updated(noise_var=capture.noise_var.clone(), guessed=frozenset()), []
-    if kinds := kinds_of(adapt, capture.band is not None) - {"site"}:
-        default, blind = build_estimator(default_name()), ready.without_truth().updated(excerpt=True)
-        for frames, found in searched_blocks(blind, default, default, kinds, capture.guessed):
-            ready.noise_var[frames] = found.capture.noise_var
-            blocks.append((frames, found.corrections))
-    return ready, blocks or [(slice(None), Corrections())]
+    ready = capture.updated(guessed=frozenset())
+    if not (kinds := kinds_of(adapt, capture.band is not None)):
+        return ready, ChannelModel()
+    default = build_estimator(default_name())
+    found = adapted(
+        Runner(default, ready.without_truth().updated(excerpt=True), lambda: default), kinds, capture.guessed
+    )
+    return ready.updated(noise_var=found.capture.noise_var), found.model.only(lambda each: not each.is_prior)
 
 
-def _first_frames(capture: Capture, blocks: Blocks, count: int) -> tuple[Capture, Corrections]:
-    """Of the first block."""
-    frames, corrections = blocks[0]
-    return capture[frames][:count], corrections.select(slice(count))
-
-
-def _corrected(capture: Capture, estimator: nn.Module, blocks: Blocks, budget: Budget) -> Estimate:
+def _corrected(capture: Capture, estimator: nn.Module, model: ChannelModel, budget: Budget) -> Estimate:
     """A site is part of an estimator's prior, so one that takes a site finds its own."""
-    findings, own = Findings(capture), declares(estimator, "takes_site") and "site" in kinds_of(budget.adapt)
-    for frames, corrections in blocks:
-        corrections = _for(estimator, corrections)
-        corrected = corrections.applied(capture.select(frames))
-        parts = parts_for(estimator, corrected, capture)
-        result = joined([estimate(part, estimator, adapt="site" if own else "off", check=False) for part in parts])
-        findings.add(frames, Found(corrections, corrected, result))
-    return findings.result()
+    model, own = _for(estimator, model), declares(estimator, "takes_site") and "site" in kinds_of(budget.adapt)
+    parts = parts_for(estimator, model.applied(capture), capture)
+    return model.undone(
+        joined([estimate(part, estimator, adapt="site" if own else "off", check=False) for part in parts])
+    )
 
 
-def _for(estimator: nn.Module, corrections: Corrections) -> Corrections:
-    """Those that ``estimator`` can take. A site that comes with its weights holds the antennas' amplitudes already."""
-    if not takes_any_shape(estimator):
-        corrections = replace(corrections, interference=None)
-    site, gains = getattr(estimator, "site", None), corrections.gains
-    held = isinstance(site, Site) and gains is not None and site.antennas == len(gains) and not gains.imag.any()
-    return replace(corrections, gains=None) if held else corrections
+def _for(estimator: nn.Module, model: ChannelModel) -> ChannelModel:
+    """Interferers would be more devices than a user's estimator was made for."""
+    return model.only(lambda each: takes_any_shape(estimator) or not each.adds_devices)
 
 
 def _frames_left(budget: Budget, done: int, detectors: list[Outcome]) -> int:
@@ -157,13 +140,12 @@ def _frames_left(budget: Budget, done: int, detectors: list[Outcome]) -> int:
 
 
 @torch.no_grad()
-def _trace(estimator: nn.Module, capture: Capture, corrections: Corrections) -> list[float]:
-    corrections = _for(estimator, corrections)
-    visible = visible_to(estimator, corrections.applied(capture))
+def _trace(estimator: nn.Module, capture: Capture, model: ChannelModel) -> list[float]:
+    visible = visible_to(estimator, model.applied(capture))
     parts = parts_for(estimator, visible, capture)
     traces = [estimator.trace(part) if isinstance(estimator, Estimator) else [estimator(part)] for part in parts]
     results = map(joined, zip(*traces, strict=False))
-    values = (score(corrections.undone(result, capture.devices), capture).nmse_db for result in results)
+    values = (score(model.undone(result), capture).nmse_db for result in results)
     # A run that overflows on the way is drawn at the top of the chart.
     return [min(50.0, value) for value in values if value is not None]
 

@@ -179,4 +179,4 @@ class CaptureFiles:
 
 def _matches(capture: Capture) -> list[float]:
     """How much better than chance the pilots explain each frame."""
-    return [Examination.of(capture[frame], frozenset()).match for frame in range(capture.frames)]
+    return Examination(capture).refit.match.tolist()

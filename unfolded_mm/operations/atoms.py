@@ -6,7 +6,7 @@ Vectors are in the basis in which the noise is uncorrelated: the DFT's on a latt
 import math
 from abc import ABC, abstractmethod
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -142,6 +142,7 @@ class SteeredAtoms(Atoms):
 
     def __init__(self, part: Subarray) -> None:
         self._part, self.ports, self.polarisations = part, torch.cat(part.ports), len(part.ports)
+        self.groups = part.ports
         self._sizes, steering = [len(ports) for ports in part.ports], max(part.steering, key=Tensor.numel)
         coherence = abs2(steering @ steering.mH) / steering.shape[1] ** 2
         self.density, self.entries = coherence.sum(1), max(self._sizes) ** 2
@@ -154,20 +155,22 @@ class SteeredAtoms(Atoms):
         groups = zip(u.split(self._sizes, 1), self._part.steering, strict=True)
         return torch.stack([abs2(own @ a.to(u).mH) / own.shape[1] for own, a in groups]).mean(0)
 
+    def inverses(self, powers: Tensor, noise: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """C^-1 [n, m, m] and log det C [n] on each of the ``groups``."""
+        parts = zip(noise.split(self._sizes, 1), self._part.outer, strict=True)
+        return [inverse_and_log_det(unpacked(powers @ outer.to(powers)) + level.diag_embed()) for level, outer in parts]
+
     def solve(self, powers: Tensor, noise: Tensor, u: Tensor, spectra: bool) -> Solution:
-        solved, diagonals, log_dets, precisions = [], [], [], []
-        for own, level, outer in zip(
-            u.split(self._sizes, 1), noise.split(self._sizes, 1), self._part.outer, strict=True
-        ):
-            outer, size = outer[:-1].to(powers), own.shape[1]
-            inverse, log_det = inverse_and_log_det(unpacked(powers / size @ outer) + torch.diag_embed(level))
-            solved.append((inverse * own[:, None]).sum(2))
-            diagonals.append(inverse.diagonal(dim1=1, dim2=2).real)
-            log_dets.append(log_det)
-            precisions += [packed(inverse) @ outer.T / size] if spectra else []
-        whole = torch.cat(solved, dim=1)
-        both = (self.periodogram(whole), torch.stack(precisions).mean(0)) if spectra else ()
-        return Solution(whole, torch.cat(diagonals, dim=1), torch.stack(log_dets).sum(0), *both)
+        inverses, log_dets = zip(*self.inverses(powers, noise), strict=True)
+        parts = zip(inverses, u.split(self._sizes, 1), strict=True)
+        solved = torch.cat([(inverse * own[:, None]).sum(2) for inverse, own in parts], dim=1)
+        diagonal = torch.cat([inverse.diagonal(dim1=1, dim2=2).real for inverse in inverses], dim=1)
+        if not spectra:
+            return Solution(solved, diagonal, sum(log_dets))
+        precision: Any = sum(
+            packed(each) @ outer.to(powers).T for each, outer in zip(inverses, self._part.outer, strict=True)
+        )
+        return Solution(solved, diagonal, sum(log_dets), self.periodogram(solved), precision / len(inverses))
 
     def smoothed(self, maps: Tensor) -> Tensor:
         return (maps @ self._walks.to(maps)).unflatten(2, (len(WALKS), -1))

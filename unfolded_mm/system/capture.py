@@ -84,10 +84,13 @@ class Capture:
         faults: the defects that the samples show by themselves, which ``estimate`` reports.
         lost: bool [F], the frames that a gap in a recording runs through, if any. ``estimate`` gives zeros for them.
         numbers: [F], what messages call the frames, if they are part of a longer recording.
+        ports: [M], what they call the antennas, if those were put in another order.
         excerpt: whether these frames are part of a job whose caller reports on the whole, so that estimators need not.
+        draft, start: whether a stack is to stop before its covariance layers, or the ``Estimate`` that they go on from.
     """
 
-    excerpt = shared_angles = False
+    excerpt = shared_angles = draft = False
+    start: Any = None
     notes: tuple[str, ...] = ()
     faults: tuple[str, ...] = ()
     guessed: frozenset[str] = frozenset()
@@ -100,6 +103,7 @@ class Capture:
     ray_gains: Tensor | None = None
     lost: Tensor | None = None
     numbers: Tensor | None = None
+    ports: Tensor | None = None
 
     def __init__(
         self,
@@ -375,8 +379,9 @@ class Capture:
                 changes[name] = value[frames]
         if self.quantiser is not None:
             changes["quantiser"] = Quantiser(self.quantiser.thresholds[frames], self.quantiser.levels[frames])
-        if self.rays is not None:
-            changes["rays"] = self.rays.select(frames)
+        changes |= {
+            name: part.select(frames) for name in ("rays", "start") if (part := getattr(self, name)) is not None
+        }
         return self.updated(**changes)
 
     def reordered(self, order: Tensor) -> "Capture":
@@ -388,7 +393,7 @@ class Capture:
             if (value := getattr(self, name)) is not None
         }
         changes["geometry"] = self.geometry and self.geometry.reordered(order.cpu())
-        return self.updated(**changes, site=self.site and self.site.reordered(order.cpu()))
+        return self.updated(**changes, site=self.site and self.site.reordered(order.cpu()), ports=order)
 
     def by_sample(self, crest: Tensor) -> "Capture":
         """What the ADCs gave, with each of a symbol's S samples as a frame of its own: R is [F S, M, T, 1].

@@ -7,8 +7,8 @@ import torch
 from scipy.special import stdtrit
 from torch import nn
 
-from unfolded_mm.api import check_result
-from unfolded_mm.estimators.base import all_built_in, title
+from unfolded_mm.adaptation.runner import checked
+from unfolded_mm.estimators.base import all_built_in
 from unfolded_mm.estimators.held_out import log_likelihood
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.score import Score, score
@@ -52,7 +52,7 @@ class Tally:
             given, target = posed(estimator, batch.to(device), loss, index)
             estimate = estimator(given)
             if not all_built_in(estimator):
-                check_result(estimate, given, title(estimator))
+                checked(estimate, given, estimator)
             self._losses.append(float(loss_of(estimate, target, loss).nan_to_num(1e3)))
             self.total += (scored := Score() if target.s is None else score(estimate, target))
             self.measure = "hidden_nll" if target.H is None else "nmse_db"

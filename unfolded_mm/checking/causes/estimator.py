@@ -1,82 +1,64 @@
-"""An estimator that failed on data which fit their model. One that is only weak at a hard point is not named."""
+"""A bad fit that no mistake in the capture accounts for. An estimator that is only weak at a hard point is not named.
 
-from typing import NamedTuple
+``left`` [F] is the share of the samples' power that the channels of the estimator ``name`` leave.
+"""
 
-import numpy as np
+from torch import Tensor
 
-from unfolded_mm.checking.examination import MATCHED, UNCROWDED, Examination
-from unfolded_mm.checking.noise import distortion
+from unfolded_mm.checking.examination import Examination
+from unfolded_mm.checking.refit import CAPACITY
 
-# An estimate has failed if it holds less than this share of what is plain to see, and is stuck under the next.
-_FAILED, _STUCK = 0.25, 0.05
-# A residual of this many times the noise, and this share of the samples, is reported even with no cause.
-_POOR_FIT, _POOR_SHARE = 2.5, 0.3
-# From this share on it is reported too, if no choice of devices does much better.
-_LEAST_SHARE = 0.03
-
-
-class Outcome(NamedTuple):
-    """What the estimator ``name`` made of the frames of an ``Examination``.
-
-    Attributes:
-        left: the share of the samples' power that its channels leave, [F].
-        active: its flags, [F, N].
-    """
-
-    name: str
-    left: np.ndarray
-    active: np.ndarray
+# An estimate has failed if it holds less than this share of what is plain to see.
+_FAILED = 0.25
+# A residual is large from this many times the noise, and from this share of the samples.
+_POOR_FIT, _SHARE = 2.5, 0.1
+_BAD = "the fit is bad, and its cause unexplained"
 
 
-def failed_estimator(seen: Examination, outcome: Outcome) -> str | None:
-    if not (finding := _poor_channels(seen, outcome.left) or _poor_flags(seen, outcome.active)):
+def unexplained(seen: Examination, name: str, left: Tensor) -> str | None:
+    """Whether R holds signals that the pilots do not explain. Several causes look alike here, so none is named."""
+    if seen.white or seen.load > 2 * CAPACITY:  # in a crowd no pilot stands out, even if it was sent
         return None
-    remedy = "tune epsilon, a and b with tuned=true" if outcome.name == "mm_paper" else "check its settings"
-    return f"{outcome.name} failed, as {finding}: {remedy}, or use {'unfolded_plus' if outcome.name == 'mm' else 'mm'}"
-
-
-def poor_fit(seen: Examination, outcome: Outcome) -> str | None:
-    """A large residual that neither the data nor the estimator can be blamed for, unless a crowd accounts for it."""
-    fits, share = seen.fits, float(np.median(outcome.left))
-    # An estimator that is merely weak leaves far more than the search does.
-    agreed = np.median(outcome.left * [fit.total / fit.noise for fit in fits]) < _POOR_FIT
-    if seen.load > 2 * UNCROWDED or share < (_LEAST_SHARE if agreed else _POOR_SHARE):
-        return None
-    left = outcome.left * [fit.total for fit in fits]
-    if np.median(left / [fit.thermal + distortion(fit)[1] for fit in fits]) < _POOR_FIT:
-        return None
-    return (
-        f"the fit is bad, and its cause unexplained: {outcome.name} leaves {share:.0%} of the samples' power, "
-        f"{np.median(left):.3g} times the noise. Compare another estimator, and look for interference or offsets"
-    )
-
-
-def _poor_channels(seen: Examination, left: np.ndarray) -> str | None:
-    """All as shares of the samples' power."""
-    explained = float(np.mean(1 - left))
-    possible = np.array([1 - max(fit.noise, 1) / fit.total for fit in seen.fits])
-    clear = np.array([fit.power[fit.power > 2 * fit.clear].sum() / fit.total for fit in seen.fits])
-    plain = float(np.minimum(clear / seen.design.rows, possible).mean())
-    # To tell zero from a weak estimate, it is enough that the pilots match.
-    visible = float(possible.mean()) if seen.match > 3 * MATCHED else plain
-    if visible > 0.1 and abs(explained) < _STUCK * visible:
-        return "it is stuck at zero or otherwise explains none of a signal that the pilots match"
-    if plain > 0.1 and explained < _FAILED * plain:
-        return "its channels explain little of a signal that the pilots match"
+    # Nor does one among channels that are nearly parallel.
+    if not seen.refit.match.any() and seen.directions > _POOR_FIT**2 and (seen.load < CAPACITY or len(left) > 2):
+        return (
+            f"{_BAD}: no pilot matches the signals in R. Check that D is this cell's, with its symbols in order and "
+            "aligned with R, and that activity_ratio is not far too low"
+        )
+    # Or the estimator leaves much, and the pursuit at least half as much. Its few taps never fit OFDM closely.
+    agreed = left.minimum(2 * seen.refit.noise / seen.total)
+    if seen.noise.low > 2 or (agreed.median() > _SHARE and _poor(seen, agreed)):
+        return (
+            f"{_BAD}: R holds signals beyond those of the pilots. Check that D is this cell's, and look for devices "
+            "that D or g leaves out, interference, offsets and clipping"
+        )
     return None
 
 
-def _poor_flags(seen: Examination, active: np.ndarray) -> str | None:
-    clear = found = silent = phantoms = 0
-    for fit, flags in zip(seen.fits, active, strict=True):
-        sure = fit.devices[fit.power > 2 * fit.clear]
-        clear, found = clear + len(sure), found + flags[sure].sum()
-        if seen.design.rows - fit.freedom < seen.design.capacity / 2:
-            absent = fit.snr > 10 * fit.clear * fit.taps
-            absent[fit.devices] = False
-            silent, phantoms = silent + absent.sum(), phantoms + flags[absent].sum()
-    if clear >= 4 and found < _FAILED * clear:
-        return f"it finds {found} of {clear} devices that stand clear of the noise"
-    if phantoms > 0.5 * silent + 10:
-        return f"it lists {phantoms} of {silent} devices that are clearly silent"
-    return None
+def failed_estimator(seen: Examination, name: str, left: Tensor, active: Tensor) -> str | None:
+    """By its channels, or by its flags ``active`` [F, N]."""
+    power = seen.refit.powers[0]
+    possible = float((1 - seen.refit.noise.clamp_min(1) / seen.total).mean())
+    clear = power > 2 * seen.limit
+    # Where few are found, a strong device that is not among them is silent.
+    silent = (power == 0) & (_FAILED * seen.snr > 2 * seen.limit) & (2 * seen.load < CAPACITY)
+    found, phantoms = (int((active & each).sum()) for each in (clear, silent))
+    if seen.matched and possible > _SHARE and (1 - left).mean() < _FAILED * possible:
+        finding = "it is stuck at zero or otherwise explains little of a signal that the pilots match"
+    elif found + 1 < _FAILED * clear.sum():
+        finding = f"it finds {found} of {clear.sum()} devices that stand clear of the noise"
+    elif _FAILED * (2 * phantoms - silent.sum()) > 2:
+        finding = f"it lists {phantoms} of {silent.sum()} devices that are clearly silent"
+    elif seen.load < 2 * CAPACITY and left.median() > _FAILED and _poor(seen, left):
+        return (
+            f"{_BAD}: {name} leaves {left.median():.0%} of the samples' power, {(left * seen.total).median():.3g} "
+            "times the noise. Compare another estimator, and look for interference or offsets"
+        )
+    else:
+        return None
+    remedy = "tune epsilon, a and b with tuned=true" if name == "mm_paper" else "check its settings"
+    return f"{name} failed, as {finding}: {remedy}, or use {'unfolded_plus' if name == 'mm' else 'mm'}"
+
+
+def _poor(seen: Examination, left: Tensor) -> bool:
+    return bool((left * seen.total / (1 + seen.peakiness * (1 - seen.thermal))).median() > _POOR_FIT)

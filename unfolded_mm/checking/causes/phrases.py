@@ -1,15 +1,23 @@
 """Phrases that several faults share."""
 
-import numpy as np
+from typing import Any
 
-_LISTED = 8
+# So many items of a list are spelt out.
+LISTED = 8
 
 
 def above(db: float) -> str:
     return f"{abs(db):.1f} dB {'above' if db > 0 else 'below'}"
 
 
-def listed(frames: np.ndarray) -> str:
-    numbers = ", ".join(map(str, frames[:_LISTED]))
-    more = f" and {len(frames) - _LISTED} more" if len(frames) > _LISTED else ""
-    return f"frame{'s' * (len(frames) > 1)} {numbers}{more}"
+def listed(numbers: Any, noun: str = "frame") -> str:
+    """An array of ``numbers``, as in "frames 2, 3"."""
+    return f"{noun}{'s' * (len(numbers) > 1)} {some(numbers.tolist())}"
+
+
+def some(items: list[Any]) -> str:
+    return ", ".join(map(str, items[:LISTED])) + (f" and {len(items) - LISTED} more" if len(items) > LISTED else "")
+
+
+def named(pairs: list[Any]) -> str:
+    return some([f"{first} and {second}" for first, second in pairs])

@@ -24,7 +24,7 @@ class AngularFrame(MatrixGrid):
     def __init__(self, geometry: Geometry) -> None:
         columns, distances = [], []
         for part in subarrays(geometry, _COHERENCE):
-            likely, places = part.weights[:-1] > _RARE * part.weights[:-1].max(), []
+            likely, places = part.weights > _RARE * part.weights.max(), []
             for ports, steering in zip(part.ports, part.steering, strict=True):
                 frame = _tight(steering[likely].T / len(ports) ** 0.5)
                 columns.append(frame.new_zeros(len(geometry.panel), frame.shape[1]).index_put_((ports,), frame))

@@ -189,7 +189,8 @@ class Exact(Step):
             gain, slope = gain @ self._leakage.T, slope @ self._leakage.T
         slope = tempered(gain, slope)
         self.error = (noise * slope * self._alive).detach().sum((1, 2))
-        variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-6))
+        # A larger variance changes nothing but the rounding of m = x - gamma score.
+        variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-3))
         variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
         messages = zip(self._messages, (x, variances, (u - x) / noise), strict=True)
         self._messages = [_damped(old, new, self._now.damping) for old, new in messages]

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,24 +92,42 @@ class Guarded(Stack):
         return tuple(notes)
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
-        estimate, failed, unsettled = self._run(problem := self.problem(capture, pilots), 1)
-        if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
-            longer, failed_again, _ = self._run(self.problem(capture.select(again), pilots.select(again)), _REPEATS)
-            # A crowded frame can oscillate in the long run, and the first is then far better than mm.
-            estimate = patched(estimate, again.masked_scatter(again, ~failed_again), longer.select(~failed_again))
-        if self.network.refines(problem):
-            refined = deque(self.network.refining(problem, estimate), maxlen=1)[0]
-            sound = refined.x.sum((1, 2, 3)).isfinite()
-            estimate = refined.estimate() if sound.all() else patched(estimate, sound, refined.estimate(sound))
-        if failed.any():
-            estimate = patched(estimate, failed, self.fallback.solve(capture.select(failed), pilots.select(failed)))
-        return replace(estimate, redone=failed)
+        if not self.network.refines(capture):
+            return self._detected(self.problem(capture, pilots))
+        # A gain of zero would erase what the first layers have made of a dead antenna's channels.
+        gains = capture.antenna_gains
+        problem = self.problem(
+            capture if gains is None else capture.updated(antenna_gains=gains + 1e-9 * (gains == 0)), pilots
+        )
+        estimate: Any = capture.start or self._detected(problem)
+        if capture.draft:
+            return estimate
+        first = next(layers := self.network.refining(problem, estimate))
+        last = [first, *deque(layers, maxlen=1)][-1]
+        refined = replace(last.estimate(), redone=estimate.redone)
+        sound = (energy(last.x) <= 2 * energy(first.previous)) & ~estimate.redone  # or the layers have diverged
+        refined = refined if sound.all() else patched(estimate, sound, refined.select(sound))
+        if gains is not None:
+            refined.channels[:, gains == 0] = 0
+        return refined
 
     def iterates(self, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
         return self.network.iterates(problem, repeats)
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
         return self.network.problem(capture, pilots)
+
+    def _detected(self, problem: Problem) -> Estimate:
+        """The result of the layers that start from nothing, or that of ``mm``."""
+        capture, pilots = problem.capture, problem.pilots
+        estimate, failed, unsettled = self._run(problem, 1)
+        if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
+            longer, failed_again, _ = self._run(self.problem(capture.select(again), pilots.select(again)), _REPEATS)
+            # A crowded frame can oscillate in the long run, and the first is then far better than mm.
+            estimate = patched(estimate, again.masked_scatter(again, ~failed_again), longer.select(~failed_again))
+        if failed.any():
+            estimate = patched(estimate, failed, self.fallback.solve(capture.select(failed), pilots.select(failed)))
+        return replace(estimate, redone=failed)
 
     def _run(self, problem: Problem, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""

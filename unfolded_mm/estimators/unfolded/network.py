@@ -101,18 +101,17 @@ class UnfoldedMM(MMStack):
         """The state after each layer: those of ``detecting``, and then those of ``refining``."""
         for last in self.detecting(problem, repeats):
             yield last
-        if self.refines(problem):
+        if self.refines(problem.capture):
             yield from self.refining(problem, last.estimate())
 
     def detecting(self, problem: Problem, repeats: int = 1) -> Iterator[Iterate]:
         """The layers that start from nothing, with all but the first two and the last applied ``repeats`` times."""
         return self._run(problem, self._rule(problem), repeats)
 
-    def refines(self, problem: Problem) -> bool:
+    def refines(self, capture: Capture) -> bool:
         """Whether covariance layers follow. A site has its own prior, and a stated array has this one throughout."""
-        grid = problem.grid
-        affordable = len(grid.array) == 1 or math.prod(grid.array) <= _LARGEST_RECTANGLE
-        return self.architecture.covariance_layers > 0 and isinstance(grid, FourierGrid) and affordable
+        affordable = min(capture.array) == 1 or capture.antennas <= _LARGEST_RECTANGLE
+        return self.architecture.covariance_layers > 0 and affordable and capture.on_lattice and capture.site is None
 
     def refining(self, problem: Problem, start: Estimate) -> Iterator[Iterate]:
         """The covariance layers, on the devices that ``start`` has detected."""
@@ -162,7 +161,7 @@ class UnfoldedMM(MMStack):
         order = [layer for layer in layers for _ in range(repeats if 2 <= layer < layers[-1] else 1)]
         slow = None
         for count, layer in enumerate((*order, *rule.extra)):
-            if count == len(order) and (rule.slow is None or not (slow := rule.slow(x - previous)).any()):
+            if count >= len(order) and (rule.slow is None or not (slow := rule.slow(x - previous, layer)).any()):
                 return
             known = known_at(layer)
             y, length = priors.start(known, x, previous)

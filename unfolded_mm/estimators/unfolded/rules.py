@@ -36,20 +36,22 @@ _MOST_GRADIENT_WEIGHT = 1.2
 # Gradient steps converge slowly above the first load. Under the second, and with more ADC levels than _COARSE, a second
 # covariance layer gains little, unless the first has moved x by _MOVED times the error that is left.
 _ILL_CONDITIONED, _LIGHT, _COARSE, _MOVED = 0.6, 0.25, 4, 0.4
+# No further one follows a layer that has moved x by less than this share of that error.
+_STILL = 0.05
 
 
 class Rule(NamedTuple):
     """A step times a prior, and the ``layers`` that they are run for.
 
     Attributes:
-        extra: more layers, for the frames that ``slow`` marks (bool [F, 1, 1, 1]), given the last layer's change in x.
+        extra: more layers. ``slow(change in x, next layer)`` marks the frames that go on, bool [F, 1, 1, 1].
     """
 
     step: Step
     priors: Priors
     layers: range
     extra: Sequence[int] = ()
-    slow: Callable[[Tensor], Tensor] | None = None
+    slow: Callable[[Tensor, int], Tensor] | None = None
 
 
 def problem_for(architecture: Architecture, capture: Capture, pilots: Pilots) -> Problem:
@@ -96,7 +98,7 @@ def scheduled_rule(
         HierarchicalPriors(problem, architecture, read, smoother, unit),
         layers,
         2 * [*layers[len(layers) // 2 :]],
-        (lambda change: _load(problem) > _ILL_CONDITIONED) if architecture.extra_passes else None,
+        (lambda change, layer: _load(problem) > _ILL_CONDITIONED) if architecture.extra_passes else None,
     )
 
 
@@ -114,14 +116,15 @@ def site_rule(problem: Problem, architecture: Architecture, site: Site) -> Rule:
 
 
 def refining_rule(problem: Problem, architecture: Architecture, layers: CovarianceLayers, start: Estimate) -> Rule:
-    """For the covariance layers that follow the others. An ``easy`` frame stops after one that changes little."""
+    """For the covariance layers that follow the others. A frame stops after one that changes it little."""
     shares = (layers.alike if _alike(problem) else layers.refining)(problem.snr)
     step = Exact(problem, shares, _variances(problem), start)
     first, *more = range(architecture.layers, architecture.layers + architecture.covariance_layers)
     priors = ModulePriors(problem, architecture, layers.prior, judges=False)
 
-    def slow(change: Tensor) -> Tensor:
-        return ~easy(problem) | per_frame(energy(change) > _MOVED * step.error)
+    def slow(change: Tensor, layer: int) -> Tensor:
+        least = _MOVED * easy(problem) if layer == more[0] else _STILL
+        return per_frame(energy(change)) > least * per_frame(step.error)
 
     return Rule(step, priors, range(first, first + 1), more, slow)
 

@@ -1,0 +1,127 @@
+"""Interferers: transmitters with unknown symbols, each of which leaves a part of rank one in the residual.
+
+The value is their symbols times the root of their gains, [F, J, T], with rows of zeros to spare. They are estimated
+as J more devices. The judge cannot know their hidden symbols, so it asks only whether the cell's own signal gains.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfolded_mm.adaptation.model import ChannelModel, Hypothesis
+from unfolded_mm.checking.fit import Fit
+from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.operations.grid import FourierGrid
+from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.operator import BURSTY
+from unfolded_mm.system.planes import abs2, eigh, energies, solve, to_complex, unit_rows
+
+# There is at most one interferer for so many symbols or antennas.
+_PER_INTERFERER = 8
+# Symbols that share this much with a device's pilot are that device's, which the estimator has missed.
+_OWN = 0.7
+_REWEIGHTINGS, _RIDGE = 6, 1e-3
+
+
+class Interferers(Hypothesis):
+    kind, order, per_frame = "interference", 6, True
+    sigmas, adds_devices = 0, True
+
+    def screen(self, fit: Fit) -> bool:
+        """A few steps of the power method clear nearly all frames, at a small part of a decomposition's cost."""
+        vector = fit.residual[:, :1] + fit.residual[:, -1:]
+        for _ in range(3):
+            vector = unit_rows(vector @ fit.residual.mH @ fit.residual)
+        strong = energies(vector @ fit.residual.mH) > _edge(*fit.residual.shape[1:]) * fit.noise[:, 0] / 2
+        return bool(strong.any() and _channels(fit, fit.unexplained).any())
+
+    def propose(self, fit: Fit, model: ChannelModel) -> Tensor:
+        theirs = torch.arange(fit.capture.devices, device=fit.order.device).expand_as(fit.result.active) >= fit.devices
+        signal = fit.unexplained + to_complex(fit.problem.predict(fit.result.channels, theirs))
+        channels = _channels(fit, signal)
+        outside = _outside(fit, signal @ channels.mH)
+        symbols = outside + fit.pilots @ _absorbed(fit, fit.rows + _coordinates(fit, signal), channels, outside)
+        # With orthogonal symbols, each of the channels behind them has the mean power 1 per antenna.
+        left, values, _ = torch.linalg.svd(symbols, full_matrices=False)
+        unit = (fit.problem.noise_var / fit.capture.antennas).sqrt().to(values)[:, None]
+        return left.mT * (values * unit * channels.any(2).sort(descending=True).values)[..., None]
+
+    def applied(self, capture: Capture, value: Tensor) -> Capture:
+        def joined(own: Tensor, theirs: Tensor) -> Tensor:
+            return torch.cat((own.expand(capture.frames, capture.devices, *theirs.shape[2:]), theirs.to(own)), dim=1)
+
+        gains, pilots = abs2(value).mean(2), unit_rows(value) * capture.pilot_length**0.5
+        active = None if capture.s is None else joined(capture.s, gains > 0)
+        return capture.updated(D=joined(capture.D, pilots), g=joined(capture.g, gains), s=active, H=None)
+
+    def undone(self, result: Estimate, value: Tensor) -> Estimate:
+        own = slice(-value.shape[1])
+        return replace(
+            result, channels=result.channels[:, :, own], active=result.active[:, own], llr=result.llr[:, own]
+        )
+
+    def describe(self, capture: Capture, result: Estimate, value: Tensor) -> str:
+        counts = value.any(2).sum(1)
+        frames = f"{counts.count_nonzero()} of {capture.frames} frames"
+        return f"interference from up to {counts.max()} transmitters with unknown pilots, in {frames}"
+
+
+def _edge(symbols: Tensor | int, antennas: int) -> Tensor | float:
+    """Twice the largest squared singular value of unit noise (Marchenko and Pastur)."""
+    return 2 * (symbols**0.5 + antennas**0.5) ** 2
+
+
+def _channels(fit: Fit, signal: Tensor) -> Tensor:
+    """Orthonormal rows [F, J, M] that span the interferers' channels in ``signal`` [F, T, M]. Spare rows are zero."""
+    most, antennas = max(min(signal.shape[1:]) // _PER_INTERFERER, 1), signal.shape[2]
+    # What lies along the detected pilots could be those devices' own.
+    signal, pilots = _outside(fit, signal), _outside(fit, fit.problem.pilots.matrix[..., : fit.devices])
+    free = (signal.shape[1] - fit.detected.sum(1, keepdim=True)).clamp_min(1)
+    # Strong antennas clip, and their larger noise must not pass for an interferer.
+    powers = abs2(signal).mean((0, 1))
+    values, vectors = (each.flip(-1) for each in eigh(signal / (powers / powers.median()).clamp_min(1) @ signal.mH))
+    noise = (values.gather(1, free // 2) / free.clamp_min(antennas)).maximum(fit.problem.thermal[:, 0, 0])
+    # The ADCs' distortion is of low rank too, where a few devices dominate.
+    strength = energies(fit.rows)
+    dominance = strength.amax(1, keepdim=True) / strength.sum(1, keepdim=True).clamp_min(1e-30)
+    distortion = (1 - fit.problem.thermal[:, 0, 0]) * dominance * free * antennas
+    shared = abs2(unit_rows(pilots.mT).conj() @ vectors[..., :most]).amax(1)
+    kept = (values[:, :most] > distortion.maximum(noise * _edge(free, antennas))) & (shared < _OWN)
+    kept &= abs2(vectors[..., :most]).square().mean(1) * signal.shape[1] ** 2 < BURSTY  # or a few symbols have clipped
+    return unit_rows(vectors[..., :most].mH @ signal) * kept[..., None]
+
+
+def _outside(fit: Fit, symbols: Tensor) -> Tensor:
+    return symbols - fit.pilots @ _coordinates(fit, symbols)
+
+
+def _coordinates(fit: Fit, symbols: Tensor) -> Tensor:
+    """``symbols`` [F, T, J] as a mix [F, K, J] of the detected devices' pilots, by least squares."""
+    gram = fit.pilots.mH @ fit.pilots
+    return solve(gram + _RIDGE * torch.diag(torch.ones_like(gram[0, 0])), fit.pilots.mH @ symbols)
+
+
+def _absorbed(fit: Fit, rows: Tensor, channels: Tensor, outside: Tensor) -> Tensor:
+    """The posterior mean [F, K, J] of how much of each of ``channels`` is in each device's row.
+
+    The part of an interferer's symbols that looks like a device's pilot adds its channel to that device's row. Only
+    the angles can tell them apart, so this alternates with the device's own angular spectrum. The prior is that the
+    symbols have as much power along a pilot as they have ``outside`` all pilots.
+    """
+    grid = FourierGrid(fit.capture.array, 2)
+    # Untapered, all rows would leak alike into the angles that they do not use, and those count most here.
+    rows, basis = (grid.analyse(each * grid.taper(rows.real).sqrt()) for each in (rows, channels))
+    free = (outside.shape[1] - fit.detected.sum(1)).clamp_min(1)[:, None, None]
+    prior = torch.linalg.inv(outside.mH @ outside / free + _RIDGE * torch.diag(torch.ones_like(outside[0, 0])))[:, None]
+    products = (basis[:, :, None] * basis[:, None].conj()).flatten(1, 2).mT
+    share = torch.zeros_like(rows[..., : basis.shape[1]])
+    for _ in range(_REWEIGHTINGS):
+        own = abs2(rows - share @ basis)
+        weights = 2 / (sum(own.roll(shift, 2) for shift in range(-2, 3)) + fit.noise)
+        information = (weights.to(rows) @ products).unflatten(2, prior.shape[2:])
+        share = torch.linalg.solve((information + prior).mT, (rows * weights) @ basis.mH)
+    return share
+
+
+HYPOTHESIS = Interferers()
