@@ -81,11 +81,8 @@ def _extended(trial: Trial, hypotheses: Sequence[Hypothesis]) -> Trial:
     shown = [each for each in hypotheses if each not in trial.model and each.screen(trial.draft)]
     if not (shown and Judge.can_hide(capture)):
         return trial
-    step = (
-        1
-        if any(each.is_prior or each.adds_devices for each in shown)
-        else max(capture.frames // _tried_frames(capture), 1)
-    )
+    # A site needs many channels, and interferers' hidden symbols drown what a few frames would show.
+    step = 1 if shown[0].is_prior or shown[0].adds_devices else max(capture.frames // _tried_frames(capture), 1)
     frames = trial.draft.noise.flatten().argsort(descending=True)[::step]
     judge = Judge(capture.select(frames))
     held = trial.model.select(frames).only(lambda each: not each.adds_devices)

@@ -20,6 +20,8 @@ from unfolded_mm.system.planes import abs2
 _OVERSAMPLING, _PER_PORT = {1: 4, 2: 3}, 11
 # Each smoothing is so many steps of a random walk among the atoms, by |a_g^H a_h|^4. A step is 0.28 beamwidths rms.
 WALKS = (2, 16, 128)
+# The time of a solution grows as the square of the antennas, or faster. Above so many, a layer makes do with less.
+SMALL_ARRAY = 64
 
 
 class Solution(NamedTuple):
@@ -80,6 +82,7 @@ class LatticeAtoms(Atoms):
         self._array, self._factor, self._axes = array, _OVERSAMPLING[len(array)], tuple(range(-len(array), 0))
         self._shape, size = tuple(self._factor * side for side in array), math.prod(array)
         self.ports, self.entries = torch.arange(size), 16 * math.prod(self._shape)
+        self.steps -= size > SMALL_ARRAY
         coherence = abs2(self._transform(torch.ones(1, size, dtype=torch.complex64)))[0] / size**2
         self.density = coherence.sum().expand_as(coherence)
         walk = torch.fft.rfftn((coherence.square() / coherence.square().sum()).view(self._shape)).real

@@ -18,6 +18,7 @@ from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.covariance_layers import CovarianceLayers
 from unfolded_mm.estimators.unfolded.layer_priors import HierarchicalPriors, LearnedPriors, ModulePriors, Priors
 from unfolded_mm.estimators.unfolded.schedule import Reader
+from unfolded_mm.operations.atoms import SMALL_ARRAY
 from unfolded_mm.operations.denoiser import Denoiser
 from unfolded_mm.operations.grid import FourierGrid, MatrixGrid
 from unfolded_mm.operations.smoothing import Smoother
@@ -123,7 +124,7 @@ def refining_rule(problem: Problem, architecture: Architecture, layers: Covarian
     priors = ModulePriors(problem, architecture, layers.prior, judges=False)
 
     def slow(change: Tensor, layer: int) -> Tensor:
-        least = _MOVED * easy(problem) if layer == more[0] else _STILL
+        least = _MOVED * (easy(problem) & (problem.capture.antennas > SMALL_ARRAY)) if layer == more[0] else _STILL
         return per_frame(energy(change)) > least * per_frame(step.error)
 
     return Rule(step, priors, range(first, first + 1), more, slow)
