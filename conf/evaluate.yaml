@@ -21,6 +21,8 @@ trained: {}
 # Scenario keys and their values, as in "+sweep.snr_db=[0,10,20]". The first key is the x axis of the figures.
 # An estimator's keys can be swept too, as in "+sweep.settings.mm.iterations=[20,50]".
 sweep: {}
+# Whether to report again, in the folder second_axis, with the last key as the x axis.
+second_axis: false
 # Or named points, each with its changes to the scenario. A scenario key on the command line overrides a preset's.
 points: {}
 

@@ -16,6 +16,7 @@ scenario:
   channel: urban_macro_8
   clusters: 4
   rician_k_db: 10
+  static_devices: false  # true: they only fade, in the same cell for every seed; a number picks another cell
   pilots: qpsk  # bpsk, gaussian, zadoff_chu, or a file that holds D [N, T]; with OFDM also NR's srs, prach, dmrs
   power_control: full  # fractional, none, or the share of the path loss that is made up for
   radius_m: 1000

@@ -21,12 +21,14 @@ from unfolded_mm.estimators import base
 from unfolded_mm.estimators.base import Estimate, Estimator, declares, warn_of
 from unfolded_mm.estimators.calibration import calibrate
 from unfolded_mm.estimators.precision import in_precision, working_dtype
+from unfolded_mm.estimators.remember import remembered
 from unfolded_mm.io.results import load_estimate, of_all_frames
 from unfolded_mm.registry import build_estimator, default_name
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.geometry import half_wavelength
 from unfolded_mm.system.site import Site
 
-OF_RECEIVER = ("antenna_gains", "dc_offset", "antenna_delays", "site_covariance")
+OF_RECEIVER = ("antenna_gains", "dc_offset", "antenna_delays", "covariance_factors", "site_covariance")
 
 
 def estimate(
@@ -41,6 +43,7 @@ def estimate(
     check: bool = True,
     precision: str = "auto",
     progress: Callable[[int], object] | None = None,
+    remember: bool = False,
     **settings: Any,
 ) -> Estimate:
     """Detect the active devices in each frame of ``capture`` and estimate their channels, without gradients.
@@ -55,13 +58,15 @@ def estimate(
         adapt: the impairments to look for, and to correct if the data show them: ``auto`` (all), ``off``, or some of
             ``gains,dc,frequency,power,interference,site,timing``. The default is ``auto``, but ``off`` for
             ``mm_paper``.
-        receiver: an earlier result from the same receiver, or its file, whose gains, DC offsets, antenna delays
-            and site are used.
+        receiver: an earlier result from the same receiver, or its file, whose gains, DC offsets, antenna delays,
+            site and ``covariance_factors`` are used.
         strict: raise an ``InputError`` in place of a result that has faults.
         check: whether to check the fit at all.
         precision: of the computation: ``single``, ``double``, or ``auto`` for single wherever that loses nothing.
             ``mm_paper``, the references and your own estimators follow the capture. So does the result.
         progress: called with the number of frames that have just been finished.
+        remember: learn the devices' covariances from this capture, on top of any that were given, and return them as
+            ``covariance_factors``. Row n of D must be the same device in every frame.
         settings: the estimator's keys, such as ``iterations=100``.
     """
     if not isinstance(capture, Capture):
@@ -70,6 +75,7 @@ def estimate(
         )
     check_flag("strict", strict)
     check_flag("check", check)
+    check_flag("remember", remember)
     if strict and not check:
         raise InputError("strict needs the check of fit: leave check or strict out")
     if weights is not None:
@@ -97,7 +103,7 @@ def estimate(
         within_memory(repr(capture)),
     ):
         reused, notes = ({}, ()) if receiver is None else receiver_of(receiver, capture)
-        capture = capture.updated(**{name: value for name, value in reused.items() if name in OF_RECEIVER[:3]})
+        capture = capture.updated(**{name: value for name, value in reused.items() if name in OF_RECEIVER[:-1]})
         if "site_covariance" in reused and takes_site:
             capture = capture.updated(site=Site.of(reused["site_covariance"]))
         standard = base.standard(estimator, capture.to(device, working_dtype(precision, capture, estimator)))
@@ -107,14 +113,19 @@ def estimate(
             source = "the weights" if reused.pop("site_covariance", None) is None else "the receiver"
             runner = replace(runner, given=capture.updated(site=None))
             notes += (f"the site of {source} does not fit these channels, so it is left out",)
+        unused = (base.built_in(estimator) and not takes_site) or runner.given.site is not None
+        if unused and capture.covariance_factors is not None:
+            notes += ("covariance_factors is not used: only unfolded_plus uses it, and only without a site",)
         warn_of(notes := (*notes, *capture.notes))
-        result = standard.restored(
-            _reported(adapted(runner, kinds, guessed, check, progress), estimator, guessed, check)
-        )
+        result = _reported(found := adapted(runner, kinds, guessed, check, progress), estimator, guessed, check)
+        factors = remembered(found.model.applied(capture), result) if remember else capture.covariance_factors
+        result = standard.restored(replace(result, covariance_factors=factors))
     result = of_all_frames(result, given)
     warn_of(note for note in result.notes if not (strict and note in result.faults))
     if strict and result.faults:
         raise InputError("; and ".join(result.faults))
+    if factors is not None:
+        reused |= {"covariance_factors": result.covariance_factors, "antenna_positions": _positions(given)}
     return in_precision(replace(result, notes=(*notes, *result.notes), **reused), dtype)
 
 
@@ -146,7 +157,7 @@ def checked_device(device: str | torch.device) -> torch.device:
 
 
 def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The antenna gains, DC offsets, antenna delays and site of an ``earlier`` result, and notes."""
+    """The antenna gains, DC offsets, antenna delays, site and covariances of an ``earlier`` result, and notes."""
     source = "receiver" if isinstance(earlier, Estimate) else f"receiver {earlier}"
     result = earlier if isinstance(earlier, Estimate) else load_estimate(earlier)
     if result.channels.shape[1] != capture.antennas:
@@ -155,6 +166,11 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[
             "give a result from the same receiver"
         )
     found = {name: value for name in OF_RECEIVER if (value := getattr(result, name)) is not None}
+    capture.checked_factors(result.covariance_factors, f"covariance_factors of {source}")
+    if (positions := result.antenna_positions) is not None and not positions.cpu().double().allclose(
+        _positions(capture), atol=1e-2
+    ):
+        raise InputError(f"{source} remembers its devices on another array: state the same array, or remember anew")
     if capture.band is None:
         found.pop("antenna_delays", None)  # which the gains hold on one subcarrier
     if both := [name for name in found if getattr(capture, name, None) is not None]:
@@ -163,6 +179,10 @@ def receiver_of(earlier: Estimate | str | Path, capture: Capture) -> tuple[dict[
     return {
         name: value.to(capture.R if value.is_complex() else capture.noise_var) for name, value in found.items()
     }, notes
+
+
+def _positions(capture: Capture) -> torch.Tensor:
+    return torch.from_numpy((capture.geometry or half_wavelength(capture.array)).positions)
 
 
 def _reported(found: Adapted, estimator: Estimator, guessed: frozenset[str], check: bool) -> Estimate:

@@ -72,8 +72,9 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--receiver",
         metavar="EARLIER_OUT",
-        help="an earlier result, whose antenna gains, delays, DC offsets and site are used",
+        help="an earlier result, whose antenna gains, delays, DC offsets, site and device memory are used",
     )
+    add("--remember", action="store_true", help="learn the devices' covariances, for a later --receiver")
     add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture of the evidence, the angles and the receiver")
     add("--plot-frame", type=int, metavar="FRAME", help="the frame to draw (default: 0)")
     add("--skip-checksum", action="store_true", help="do not read a whole recording to check its core:sha512")
@@ -115,7 +116,7 @@ def _run(options: argparse.Namespace) -> None:
     stated = {"noise_var": options.noise_var, "activity_ratio": options.activity_ratio}
     stated["array_shape"] = options.array and _array(options.array)
     names, axes = _pairs("--map", options.map), _pairs("--axes", options.axes)
-    chosen = {key: getattr(options, key) for key in ("device", "adapt", "receiver", "precision")}
+    chosen = {key: getattr(options, key) for key in ("device", "adapt", "receiver", "remember", "precision")}
     with ExitStack() as stack:
         files = CaptureFiles(options.capture, names, axes, stated, options.array_order, stack, options.skip_checksum)
         frame = int(files.lost.argmin()) if options.plot_frame is None else options.plot_frame

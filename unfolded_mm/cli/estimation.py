@@ -57,6 +57,8 @@ def estimated(
                 if small and not keep_fused and declares(estimator, "fused"):
                     vars(estimator)["fused"] = False
                 description = repr(capture).replace(f"F={capture.frames}", f"F={frames}")
+            else:  # the file's own covariances are now the receiver's
+                capture = capture.updated(covariance_factors=None)
             with warnings.catch_warnings(record=True) as raised:
                 warnings.simplefilter("always", EstimationWarning)
                 result = estimate(capture, estimator, progress=bar.update, **options)
@@ -69,7 +71,8 @@ def estimated(
             if frame in block:
                 shown = result, capture, int(block.searchsorted(frame))
             whole = result if len(block) == frames else placed(result, torch.from_numpy(block), frames, whole)
-            if options["receiver"] is None and any(getattr(whole, name) is not None for name in OF_RECEIVER):
+            whole = replace(whole, covariance_factors=result.covariance_factors)
+            if any(getattr(whole, name) is not None for name in OF_RECEIVER):
                 options["receiver"] = whole
     assert whole is not None
     return Done(replace(whole, faults=tuple(faults)), total if capture.s is not None else None, description, shown)

@@ -4,6 +4,7 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,7 @@ class MergeJobs(Callback):
         try:
             with clean_exit():
                 if wanted := _planned(folder):  # jobs that only merge have none
-                    _merge(folder, _look(config), wanted)
+                    _merge(folder, config, wanted)
         except Exception:  # Hydra would make a warning of it, and exit with 0
             traceback.print_exc()
             raise SystemExit(1) from None
@@ -48,9 +49,9 @@ class MergeJobs(Callback):
 
 def _task(composed: DictConfig) -> None:
     config, hydra = plain(composed), HydraConfig.get()
-    look = _look(composed)
+    _look(composed)  # a mistake in it shows before any work is done
     if config["merge"] is not None:
-        _merge(Path(str(config["merge"])), look)
+        _merge(Path(str(config["merge"])), composed)
         return
     if config["size"] != "quick":
         if "sizes" not in config:
@@ -83,7 +84,7 @@ def _task(composed: DictConfig) -> None:
         record_config(composed)
         if not part:
             forget_plans(folder)
-            _report(sweep.run(folder), folder, look)
+            _report(sweep.run(folder), folder, composed)
             return
         write_whole(folder / PLANS / f"{part}.txt", "\n".join(map(identity, sweep.records())).encode())
         sweep.run(folder)
@@ -101,7 +102,7 @@ def _look(config: DictConfig) -> "Look":
     return build(Look, config.get("figure") or {}, "figure")
 
 
-def _merge(folder: Path, look: "Look", wanted: set[str] | None = None) -> None:
+def _merge(folder: Path, config: DictConfig, wanted: set[str] | None = None) -> None:
     """Report on the finished points under ``folder``, or on those of them that are ``wanted``."""
     from unfolded_mm.evaluation.identity import identity
     from unfolded_mm.evaluation.records import load_points
@@ -111,15 +112,18 @@ def _merge(folder: Path, look: "Look", wanted: set[str] | None = None) -> None:
     if not records:
         raise InputError(f"{folder} holds none of this run's points: run its other shards")
     with sharing(folder, "report"):
-        _report(records, folder, look)
+        _report(records, folder, config)
     if missing := len((planned := _planned(folder)) - finished.keys()):
         print(f"note: the report lacks {missing} of {len(planned)} points, which are not finished", file=sys.stderr)
 
 
-def _report(records: Sequence["PointRecord"], folder: Path, look: "Look") -> None:
+def _report(records: Sequence["PointRecord"], folder: Path, config: DictConfig) -> None:
     from unfolded_mm.evaluation.report import write_report
     from unfolded_mm.evaluation.table import summary
 
-    header, *rows = summary(write_report(records, folder, look))
+    header, *rows = summary(write_report(records, folder, _look(config)))
     print(table(header, rows, left=2))
     print(f"\nresults.csv, times.csv, results.tex and figures: {folder}\n{board_hint(folder)}")
+    if config.get("second_axis"):
+        write_report([replace(each, axes=each.axes[::-1]) for each in records], folder / "second_axis", _look(config))
+        print(board_hint(folder / "second_axis"))

@@ -50,6 +50,8 @@ class Estimate:
         site_covariance: E[h h^H] of the site's channels, complex [M, M], where that was learned from the data.
         antenna_delays: [M] in seconds, where they were estimated. They have a mean of 0.
         delay_window: the earliest and the latest delay in seconds, where the data showed others than the stated ones.
+        covariance_factors: the devices' remembered covariances, complex64 [N, M, r], as ``Capture`` defines them.
+        antenna_positions: [M, 3] in wavelengths, of the array that those hold for.
     """
 
     channels: Tensor
@@ -65,6 +67,8 @@ class Estimate:
     site_covariance: Tensor | None = None
     antenna_delays: Tensor | None = None
     delay_window: Tensor | None = None
+    covariance_factors: Tensor | None = None
+    antenna_positions: Tensor | None = None
 
     def select(self, frames: slice | Tensor) -> "Estimate":
         """The arrays of some frames."""

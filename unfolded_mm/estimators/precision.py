@@ -23,9 +23,13 @@ def working_dtype(precision: str, capture: Capture, estimator: Estimator) -> tor
 
 
 def in_precision(result: Estimate, dtype: torch.dtype) -> Estimate:
-    """``result`` as ordinary tensors, with its numbers in the precision of the complex ``dtype``."""
+    """``result`` as ordinary tensors, with its numbers in the precision of ``dtype``. Covariances stay single."""
     arrays = {f.name: ordinary(value) for f in fields(result) if isinstance(value := getattr(result, f.name), Tensor)}
-    complexes = {name: value.to(dtype) for name, value in arrays.items() if value.is_complex()}
+    complexes = {
+        name: value.to(torch.complex64 if name == "covariance_factors" else dtype)
+        for name, value in arrays.items()
+        if value.is_complex()
+    }
     reals = {name: value.to(dtype.to_real()) for name, value in arrays.items() if value.is_floating_point()}
     return replace(result, **(arrays | complexes | reals))  # type: ignore[arg-type]
 

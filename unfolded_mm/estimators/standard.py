@@ -47,7 +47,9 @@ class Standard:
             fields["channels"] = channels * self.amplitude.to(channels).view(-1, *(1,) * (channels.ndim - 3))
         if self.order is not None:
             back = self.order.argsort()
-            fields["channels"] = fields["channels"].movedim(1, -1).index_select(-1, back).movedim(-1, 1)
+            for name in ("channels", "covariance_factors"):
+                if (value := fields[name]) is not None:
+                    fields[name] = value.movedim(1, -1).index_select(-1, back).movedim(-1, 1)
             for name in ("antenna_gains", "dc_offset", "site_covariance", "antenna_delays"):
                 if (value := fields[name]) is not None:
                     fields[name] = value[back] if value.ndim == 1 else value[back][:, back]

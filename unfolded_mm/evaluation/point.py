@@ -17,6 +17,7 @@ from unfolded_mm.estimators.base import Estimate, Estimator, declares
 from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, split
 from unfolded_mm.estimators.score import Score, score
 from unfolded_mm.estimators.standard import Standard
+from unfolded_mm.evaluation.memory import Remembering
 from unfolded_mm.evaluation.records import Outcome, PointRecord
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.registry import build_estimator, default_name
@@ -71,6 +72,9 @@ def run_point(
     # An estimator that is told the active set makes no errors to wait for.
     detectors = [outcome for name, outcome in record.outcomes.items() if "s" not in needs[name]]
     suspect = isinstance(source, Capture) or source.impaired or callable(source.channel)
+    for estimator in estimators.values():
+        if isinstance(estimator, Remembering):
+            estimator.meet(source, budget.seed)
     done = batch = 0
     while (count := min(budget.frames_per_cell, _frames_left(budget, done, detectors))) > 0:
         rng = generator(budget.seed, "evaluate", batch)

@@ -14,7 +14,7 @@ from unfolded_mm.io.capture_files import CaptureFiles
 from unfolded_mm.io.keys import FIRST_KEYS, KEYS, THIRD_KEYS
 from unfolded_mm.io.layout import AXES
 from unfolded_mm.io.recordings import write_recording
-from unfolded_mm.io.writer import write_arrays
+from unfolded_mm.io.writer import FORMAT_VERSION, write_arrays
 from unfolded_mm.system.capture import Capture
 
 
@@ -56,6 +56,7 @@ def write_capture(path: str | Path, capture: Capture, arrays: Mapping[str, Any])
     per_frame = {"noise_var", "input_power", *AXES} - ({"D"} if capture.D.ndim < capture.R.ndim else set())
     third = arrays.keys() & set(THIRD_KEYS) or (capture.band is not None and capture.band.shift)
     version = 3 if third else 2 if arrays.keys() - FIRST_KEYS or capture.pilots_vary else 1
+    version = FORMAT_VERSION if "covariance_factors" in arrays else version
     arrays = {key: value for key, value in arrays.items() if key not in capture.guessed}
     write_arrays(path, arrays | {"array_shape": torch.tensor(capture.array, dtype=torch.float64)}, per_frame, version)
 

@@ -25,7 +25,7 @@ _RECEIVER_KEYS = (
 )
 OFDM_KEYS = ("subcarrier_spacing", "subcarriers", "max_delay", "frequency_domain", "min_delay", "antenna_delays")
 ARRAY_KEYS = (*geometry.KEYS, "panel_gains")
-KEYS = (*FIRST_KEYS, *_RECEIVER_KEYS, *OFDM_KEYS, *ARRAY_KEYS, "symbol_times", "array_shape")
+KEYS = (*FIRST_KEYS, *_RECEIVER_KEYS, *OFDM_KEYS, *ARRAY_KEYS, "symbol_times", "covariance_factors", "array_shape")
 READ_KEYS = ("stream", *KEYS, *framing.KEYS)
 THIRD_KEYS = (*ARRAY_KEYS, *framing.KEYS, "min_delay", "antenna_delays", "symbol_times")
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.io.variables import Variable, open_variables
-from unfolded_mm.io.writer import check_version, write_arrays
+from unfolded_mm.io.writer import FORMAT_VERSION, check_version, write_arrays
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.tensors import complex_tensor, numeric_tensor
 
@@ -27,16 +27,22 @@ _KEYS = {
     "site_covariance": ("site_covariance", "MM"),
     "antenna_delays": ("antenna_delays", "M"),
     "delay_window": ("delay_window", "2"),
+    "covariance_factors": ("covariance_factors", "NMr"),
+    "antenna_positions": ("antenna_positions", "M3"),
 }
 _REQUIRED = ("H_hat", "s_hat", "llr")
-_COMPLEX, _LOGICAL = ("H_hat", "antenna_gains", "dc_offset", "site_covariance"), ("s_hat", "redone")
+_COMPLEX, _LOGICAL = (
+    ("H_hat", "antenna_gains", "dc_offset", "site_covariance", "covariance_factors"),
+    ("s_hat", "redone"),
+)
 
 
 def save_estimate(path: str | Path, estimate: Estimate) -> None:
     """Write ``estimate`` to a .npz file, or to a .mat file with the frame axis last."""
     arrays = {key: getattr(estimate, field) for key, (field, _) in _KEYS.items()}
     per_frame = [key for key, (_, axes) in _KEYS.items() if "F" in axes]
-    write_arrays(path, arrays, per_frame, version=2 if estimate.channels.ndim == 4 else 1)
+    version = FORMAT_VERSION if estimate.covariance_factors is not None else 2 if estimate.channels.ndim == 4 else 1
+    write_arrays(path, arrays, per_frame, version)
 
 
 def load_estimate(path: str | Path) -> Estimate:
@@ -50,7 +56,7 @@ def load_estimate(path: str | Path) -> Estimate:
         for key, (field, axes) in _KEYS.items():
             if key in variables:
                 axes += "P" if key == "H_hat" and (version == 2 or len(variables[key].shape) == 4) else ""
-                values = variables[key].read() if axes == "MM" else _frames_first(variables[key], len(axes))
+                values = _arranged(variables[key], axes)
                 if values.ndim != len(axes) or values.shape != tuple(map(sizes.setdefault, axes, values.shape)):
                     raise InputError(
                         f"{key} in {path} has shape {list(variables[key].shape)}, which is not [{', '.join(axes)}]: "
@@ -78,11 +84,11 @@ def of_all_frames(result: Estimate, capture: Capture) -> Estimate:
     return replace(result, notes=(*capture.faults, *result.notes), faults=(*capture.faults, *result.faults))
 
 
-def _frames_first(variable: Variable, rank: int) -> np.ndarray:
+def _arranged(variable: Variable, axes: str) -> np.ndarray:
     values = variable.read()
-    if rank == 1:
+    if len(axes) == 1:
         return values.ravel()
-    if not variable.from_matlab:
+    if not (variable.from_matlab and "F" in axes):
         return values
     # MATLAB drops last axes of length 1.
-    return np.moveaxis(values.reshape(values.shape + (1,) * (rank - values.ndim)), -1, 0)
+    return np.moveaxis(values.reshape(values.shape + (1,) * (len(axes) - values.ndim)), -1, 0)

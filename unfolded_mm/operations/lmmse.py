@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from unfolded_mm.operations.dictionary import packed, unpacked
 from unfolded_mm.operations.inverse import inverse_and_log_det
 from unfolded_mm.system.planes import abs2, eigh
 
@@ -63,6 +64,25 @@ class PerDirection(Solver):
 
     def leverage(self) -> Tensor:
         return torch.linalg.vecdot(self._matrix, self._matrix @ (self._inverse * self._scales).mean(1)).real[..., None]
+
+
+class Overloaded(Solver):
+    """Exact, by inverting S_j itself. With T slots it takes about J K T^2 operations, which suits K > T."""
+
+    def __init__(self, matrix: Tensor, variances: Tensor) -> None:
+        self._matrix, self.variances = matrix, variances
+        outer = packed(matrix.mT[..., None] * matrix.mH[:, :, None])
+        identity = torch.eye(matrix.shape[1], device=matrix.device)
+        self._inverse = inverse_and_log_det(unpacked(variances.mT @ outer) + identity)[0]
+        self.precision = (outer @ packed(self._inverse).mT).clamp_min(_TINY)
+        self.noise, self.freedom = 1 / self.precision - variances, (variances * self.precision).sum(1, keepdim=True)
+
+    def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        solved = (self._inverse * residual.mT[:, :, None]).sum(3).mT
+        return solved, self._matrix.mH @ solved
+
+    def leverage(self) -> Tensor:
+        return 1 - self._inverse.diagonal(dim1=2, dim2=3).real.mean(1)[..., None]
 
 
 class Separable(Solver):

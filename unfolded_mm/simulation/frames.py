@@ -1,6 +1,8 @@
 """The frame generator: the paper's uplink signal model, Y = H diag(sqrt(g)) D + V, and its ADCs."""
 
 import inspect
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -54,21 +56,25 @@ def simulate(
         check_integer("seed", seed, 0)
         seed = generator(seed, "simulate")
     cell_rng, pilot_rng, activity_rng, channel_rng, noise_rng = seed.spawn(5)
+    # Each impairment has a stream of its own too, so the frames beneath it are those of a perfect receiver.
+    gain_rng, dc_rng, profile_rng, power_rng, frequency_rng, interferer_rng = cell_rng.spawn(6)
+    cell = None
+    if scenario.static_devices:
+        cell_rng, gain_rng, dc_rng, profile_rng = generator(int(scenario.static_devices), "cell").spawn(4)
+        cell = static_covariances(scenario)
 
     gains = torch.from_numpy(
         draw_gains(cell_rng, scenario.devices, scenario.compensation, scenario.min_distance_m, scenario.radius_m)
     )
     pilots = scenario.sent_pilots(pilot_rng, scenario.pilots, scenario.devices, scenario.pilot_length, dtype)
     active = torch.from_numpy(activity_rng.random((frames, scenario.devices)) < scenario.activity)
-    channels, rays = _draw_channels(channel_rng, scenario, active, dtype, keep_rays)
+    channels, rays = _draw_channels(channel_rng, scenario, active, dtype, keep_rays, cell)
 
     # Narrowband is one subcarrier and one sample per symbol, until the capture is made.
     sent = (gains.sqrt()[:, None, None] * torch.atleast_3d(pilots)).to(dtype)
     size = scenario.fft_size or sent.shape[2]
     expected = scenario.activity * float(abs2(sent).sum(2).mean(1).sum()) / size + scenario.noise_var
 
-    # Each impairment has a stream of its own too, so the frames beneath it are those of a perfect receiver.
-    gain_rng, dc_rng, profile_rng, power_rng, frequency_rng, interferer_rng = cell_rng.spawn(6)
     geometry, panel_gains = scenario.geometry, None
     if geometry is not None and geometry.panels > 1 and scenario.draws_panels:
         reach = scenario.min_distance_m, scenario.radius_m
@@ -168,15 +174,40 @@ def _draw_links(rng: np.random.Generator, scenario: Scenario, count: int) -> Lin
     return links._replace(channels=links.channels * late)
 
 
+def static_covariances(scenario: Scenario) -> Callable[[int], Tensor]:
+    """A function from each of the ``static_devices`` to its E[h h^H], [M, M]."""
+    model = scenario.channel_model()
+    model = OnPanels(model, scenario.geometry) if scenario.geometry and scenario.draws_panels else model
+    links = model(generator(int(scenario.static_devices), "angles"), scenario.devices, scenario.array)
+    if links.rays is None:
+        raise InputError("static_devices needs channels with angles, which rayleigh and files lack: choose a model")
+    return partial(links.covariance, array=scenario.array)
+
+
+def _faded(rng: np.random.Generator, scenario: Scenario, devices: Tensor, cell: Callable[[int], Tensor]) -> Links:
+    """C^1/2 times a Rayleigh channel, for each of ``devices``. With OFDM, the delays are therefore Rayleigh's."""
+    channels = _draw_links(rng, replace(scenario, channel="rayleigh"), len(devices)).channels
+    for device in devices.unique().tolist():
+        powers, directions = torch.linalg.eigh(cell(device))
+        own = devices == device
+        channels[own] = (directions * powers.relu().sqrt()).to(channels) @ channels[own]
+    return Links(channels, lambda link: cell(int(devices[link])))
+
+
 def _draw_channels(
-    rng: np.random.Generator, scenario: Scenario, active: Tensor, dtype: torch.dtype, keep_rays: bool
+    rng: np.random.Generator,
+    scenario: Scenario,
+    active: Tensor,
+    dtype: torch.dtype,
+    keep_rays: bool,
+    cell: Callable[[int], Tensor] | None = None,
 ) -> tuple[Tensor, Any]:
     """H as [F, M, N, P], with channels drawn for the active devices alone, and their ``Rays`` or ``Covariances``."""
     channels = torch.zeros(len(active), scenario.antennas, active.shape[1], scenario.subcarriers or 1, dtype=dtype)
     rays: Any = None
     for block in active.nonzero().split(_LINKS_AT_ONCE):
         frame, device = block.unbind(1)
-        links = _draw_links(rng, scenario, len(block))
+        links = _draw_links(rng, scenario, len(block)) if cell is None else _faded(rng, scenario, device, cell)
         channels[frame, :, device] = links.channels.to(dtype)
         if keep_rays and callable(links.rays):
             numbers = active.flatten().cumsum(0).view_as(active) - 1

@@ -48,6 +48,8 @@ class Scenario(Impairments, Waveform):
         snr_db: mean(g) / noise_var, or with ``snr_reference="total"`` the expected received power over noise_var.
         channel: one of ``CHANNELS``, or a ``ChannelModel``.
         clusters: the number of clusters of the ``clusters`` and ``near_field`` models.
+        static_devices: whether the devices keep their places and angles, and only fade. The cell and its receiver are
+            then the same for every seed. A number picks another cell: true is cell 1.
         rician_k_db: the K-factor of the ``rician`` and ``near_field`` models.
         pilots: ``qpsk``, ``bpsk``, ``gaussian``, ``zadoff_chu`` or an array [N, T]. With OFDM also NR's ``srs``,
             ``prach`` and ``dmrs``, or an array [N, T, P].
@@ -69,6 +71,7 @@ class Scenario(Impairments, Waveform):
     channel: str | ChannelModel = "urban_macro_8"
     clusters: int = 4
     rician_k_db: float = 10.0
+    static_devices: bool | int = False
     pilots: Any = "qpsk"
     power_control: str | float = "full"
     radius_m: float = 1000.0
@@ -101,6 +104,8 @@ class Scenario(Impairments, Waveform):
             self.channel.check_subcarriers(self.subcarriers)
         check_integer("clusters", self.clusters, 1, 1000)
         check_number("rician_k_db", self.rician_k_db, -100, 100)
+        if not isinstance(self.static_devices, bool):
+            check_integer("static_devices (or true or false)", self.static_devices, 0)
         self._check_pilots()
         if self.geometry is not None and (self.array_rows > 1 or self.channel == "near_field"):
             raise InputError("antenna_positions takes neither array_rows nor channel=near_field: leave one out")

@@ -20,7 +20,7 @@ from unfolded_mm.system.quantiser import Quantiser
 from unfolded_mm.system.raw import clipping_adc, repeated_rows, signed_counts
 from unfolded_mm.system.rays import Rays
 from unfolded_mm.system.site import Site
-from unfolded_mm.system.tensors import real_tensor, real_vector
+from unfolded_mm.system.tensors import complex_tensor, real_tensor, real_vector
 
 # Until it is estimated from the data, unknown noise is taken to be this share of the input power.
 _NOISE_SHARE = 0.01
@@ -71,6 +71,8 @@ class Capture:
         antenna_polarisation: integer labels [M]. Ports with different ones share angles, and fade independently.
         antenna_panel: integer labels [M], for panels at different places. Positions count within a panel.
         panel_gains: [panels, N], which multiply g at each panel, in the order of the sorted labels. H includes them.
+        covariance_factors: complex [N, M, r]. Ahead of the antennas' gains, E[h h^H] of device n is F F^H, plus the
+            white floor that makes up its unit power per antenna. F = 0 says that nothing is known of the device.
 
     Attributes:
         band: the keys of OFDM, checked, or None for narrowband.
@@ -139,6 +141,7 @@ class Capture:
         symbol_times: Any = None,
         unquantized: Any = None,
         stream: Any = None,
+        covariance_factors: Any = None,
         **frame: Any,
     ) -> None:
         if unknown := frame.keys() - set(FRAME_KEYS):
@@ -171,7 +174,7 @@ class Capture:
         self.panel_gains = read_panel_gains(panel_gains, self.geometry, self.devices)
         self.H, self.s, notes = reading.ground_truth(H, s, self.channel_shape, self.R)
         self.notes += notes
-        self.rays = rays
+        self.rays, self.covariance_factors = rays, self.checked_factors(covariance_factors)
 
         self.antenna_gains = reading.per_antenna("antenna_gains", antenna_gains, self.R.dtype, self.R)
         self.dc_offset = reading.per_antenna("dc_offset", dc_offset, self.R.dtype, self.R)
@@ -346,6 +349,18 @@ class Capture:
         gains = self.antenna_gains
         return values if gains is None else values * (gains != 0) / torch.where(gains != 0, gains, 1)
 
+    def checked_factors(self, factors: Any, name: str = "covariance_factors") -> Tensor | None:
+        """``factors`` as this capture's ``covariance_factors``. MATLAB drops a last axis of length 1."""
+        if factors is None:
+            return None
+        factors = torch.atleast_3d(complex_tensor(name, factors)).to(self.R.device)
+        if factors.shape[:-1] != (self.devices, self.antennas):
+            raise InputError(
+                f"{name} has shape {list(factors.shape)}, and the capture has {self.devices} devices and "
+                f"{self.antennas} antennas: give [N, M, r] for the same devices and array"
+            )
+        return factors
+
     def blanked(self, lost: Any) -> "Capture":
         """With the frames that were ``lost``, bool [F], marked as such, and zeros for their samples and truth."""
         if not (lost := torch.as_tensor(lost, device=self.R.device)).any():
@@ -387,6 +402,7 @@ class Capture:
     def reordered(self, order: Tensor) -> "Capture":
         """With the antennas that ``order`` [M] lists, in that order."""
         axes = {"R": 1, "H": 1, "cells": 3, "antenna_thresholds": 1, "antenna_levels": 1, "ray_gains": 0}
+        axes["covariance_factors"] = 1
         changes: dict[str, Any] = {
             name: value.index_select(axis, order.to(value.device))
             for name, axis in (axes | dict.fromkeys((*_PER_ANTENNA, "antenna_delays"), 0)).items()
@@ -422,7 +438,7 @@ class Capture:
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Capture":
         """A copy on another ``device``, or in the precision of ``dtype`` (real or complex)."""
         changes: dict[str, Any] = {}
-        for name in (*_PER_FRAME, *_PER_ANTENNA, "D", "g", "panel_gains", "antenna_delays"):
+        for name in (*_PER_FRAME, *_PER_ANTENNA, "D", "g", "panel_gains", "antenna_delays", "covariance_factors"):
             if (value := getattr(self, name)) is not None:
                 changes[name] = value.to(device, dtype.to_complex() if dtype and value.is_complex() else None)
         if self.quantiser is not None:

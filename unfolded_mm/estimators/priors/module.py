@@ -40,6 +40,7 @@ class ModulePrior:
     - ``geometry``: the array, with ``positions`` [M, 3] in wavelengths, ``polarisation`` and ``panel`` [M].
     - ``power``: [rows, M], an active row's expected power at each antenna, which ``panel_gains`` makes uneven.
     - ``modes``: so many adjacent rows are one device, whose log ratios are added up. It is 1 without OFDM.
+    - ``devices``: [rows], the number of each row's device. Interferers follow the N of the capture.
     - ``state``: a dict of tensors [rows, ...] for the module to fill, which is handed to the next layer.
     - ``basis`` and ``spectrum``: the noise [rows, M] in each direction of ``basis.analyse(u)``. The step keeps the
       noise white unless ``spectrum`` is named. The divergence may then be [rows, M] too.
@@ -80,11 +81,13 @@ class ModulePrior:
         weights = () if built_in(self.module) else self.module.parameters()
         real = next((weight.dtype.to_real() for weight in weights), spectrum.dtype)
         rows, spectrum, capture = u.to(real.to_complex()), spectrum.to(real), self.problem.capture
+        devices = self.known.rows[:, 0, :, 0][alive] // self.known.pooling.modes
         offered: dict[str, Callable[[], Any]] = {
             "layer": lambda: self.known.layer,
             "geometry": lambda: capture.geometry or half_wavelength(capture.array),
-            "power": lambda: self._powers(alive).to(real).expand_as(spectrum),
+            "power": lambda: self._powers(devices).to(real).expand_as(spectrum),
             "modes": lambda: self.known.pooling.modes,
+            "devices": lambda: devices,
             "state": lambda: self.state,
             "basis": lambda: self.problem.grid,
             "spectrum": lambda: spectrum,
@@ -99,13 +102,13 @@ class ModulePrior:
             divergence = [((moved - x) / probe).real.mean(1)]
         return x.to(u), llr.to(u.real), divergence[0].to(u.real)
 
-    def _powers(self, alive: Tensor) -> Tensor:
+    def _powers(self, devices: Tensor) -> Tensor:
         capture = self.problem.capture
         if capture.geometry is None or capture.panel_gains is None:
             return self.known.snr.new_ones(1, 1)
         gains = capture.panel_gains[capture.geometry.panel].T
         gains = torch.nn.functional.pad(gains, (0, 0, 0, capture.devices - len(gains)), value=1)  # interferers
-        return gains[self.known.rows[:, 0, :, 0][alive] // self.known.pooling.modes]
+        return gains[devices]
 
     def _checked(self, result: Any, u: Tensor) -> list[Tensor]:
         if built_in(self.module):

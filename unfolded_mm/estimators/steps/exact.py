@@ -22,7 +22,7 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.base import Step
 from unfolded_mm.estimators.steps.powers import NEGLIGIBLE, likeliest_powers
 from unfolded_mm.operations.grid import FourierGrid
-from unfolded_mm.operations.lmmse import PerDirection, Separable, Solver, Split
+from unfolded_mm.operations.lmmse import Overloaded, PerDirection, Separable, Solver, Split
 from unfolded_mm.operations.posterior import tempered
 from unfolded_mm.operations.values import Values
 from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex, to_planes, unit_rows
@@ -32,6 +32,8 @@ _MOST_ROWS, _ROUNDS = 48, 2
 # One covariance for all devices makes their variances separable, but for undecided devices in its strong directions.
 # So with more rows than this, only that many directions are solved on their own.
 _MOST_ROWS_AT_SITE, _STRONGEST = 12, 6
+# ``Overloaded`` keeps a slots x slots matrix for each row, with at most so many entries in all.
+_MOST_ENTRIES = 2**23
 # With fewer slots than this, a direction's residual says less of its noise.
 _ENOUGH_SLOTS = 16
 # An earlier estimate is taken to have used no more than this share of the slots. Its variances stop at this many times
@@ -96,16 +98,18 @@ class Exact(Step):
 
     Args:
         shares: of each layer. Any later layer has the last one's.
-        start: an earlier estimate to go on from. Without one it starts from the devices' likeliest powers.
+        start: an earlier estimate to go on from, or the prior variances [F, K, J] of x. Without either it starts from
+            the devices' likeliest powers.
         prior: how its variances are kept. ``white`` has one for each row, so that the noise in u is white too.
-            ``separable`` fits them as a product over rows and directions. ``full`` keeps them all, where rows are few.
+            ``separable`` fits them as a product over rows and directions. ``full`` keeps them all, where rows are few,
+            and ``remembered`` also where slots are.
 
     Attributes:
         error: the squared error that the prior expects of its last x, [F].
     """
 
     def __init__(
-        self, problem: Problem, shares: Sequence[Shares], prior: str = "full", start: Estimate | None = None
+        self, problem: Problem, shares: Sequence[Shares], prior: str = "full", start: Estimate | Tensor | None = None
     ) -> None:
         self.operator, self._problem, self._shares = problem.pilots.operator, problem, shares
         self._white = prior == "white"
@@ -117,22 +121,23 @@ class Exact(Step):
         self._observation = self._basis.analyse(to_complex(slots))
         self._floor = torch.ones_like(problem.thermal[:, 0]) if floor is None else floor  # the ADCs' part of the colour
         self._noise = torch.ones_like(problem.thermal[:, 0])  # w, [F, slots or 1, 1]
+        self._resuming = isinstance(start, Estimate)
         # Each direction's noise over w, [F, 1, J].
-        self._colour = self._distortion(problem) if start is None or problem.one_bit else torch.ones_like(self._noise)
+        self._colour = self._noise if self._resuming and not problem.one_bit else self._distortion(problem)
         self._least = shares[0].of_signs * problem.one_bit * (self._colour - 1)
         self._colour, self._solvers = self._colour * self._floor, _solvers(problem, prior)
-        self._resuming = start is not None
-        if start is not None:
+        if isinstance(start, Estimate):
             self._messages = [problem.rows(start.channels)]
             self.first_llr = start.llr.repeat_interleave(problem.pilots.modes, 1)[:, None, :, None]
             return
-        # Devices that share their angles hide each other, and one whose modes are unlike the nominal ones rises late.
-        shared = problem.capture.shared_angles or problem.capture.site is not None
-        negligible = 0 if shared else NEGLIGIBLE / problem.pilots.modes**2
-        variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt(), negligible)
-        variances = self._whitened(variances * self._colour)
+        if start is None:
+            # Devices that share their angles hide each other, and one with unusual modes rises late.
+            shared = problem.capture.shared_angles or problem.capture.site is not None
+            negligible = 0 if shared else NEGLIGIBLE / problem.pilots.modes**2
+            variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt(), negligible)
+            start = self._whitened(variances * self._colour)
         # The prior's message: x, gamma and a score. m = x - gamma score then gives x whatever gamma a solver fits.
-        self._messages = [zeros := self._observation.new_zeros(variances.shape), variances, zeros]
+        self._messages = [zeros := self._observation.new_zeros(start.shape), start, zeros]
 
     def start(self) -> Tensor | None:
         return to_planes(self._basis.analyse(self._messages[0])) if self._resuming else None
@@ -293,6 +298,9 @@ def _damped(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
 def _solvers(problem: Problem, prior: str) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
     """Each kind, with the fewest and the most rows that it takes."""
     site, matched = problem.capture.site, partial(Separable, rounds=_ROUNDS)
+    if prior == "remembered":
+        most = _MOST_ENTRIES // problem.pilots.operator.blocks()[1].shape[1] ** 2
+        return [(Overloaded, 0, most), (matched, most + 1, math.inf)]
     if prior != "full":
         return [(Separable if prior == "white" else matched, 0, math.inf)]
     rest = (matched if site is None else Separable, _MOST_ROWS + 1, math.inf)

@@ -16,7 +16,7 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import AS_A_LINE, Stack
 from unfolded_mm.estimators.steps.gradient import misfit, residual
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.estimators.unfolded.rules import easy
+from unfolded_mm.estimators.unfolded.rules import easy, recalls
 from unfolded_mm.estimators.working_set import Iterate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
@@ -92,6 +92,8 @@ class Guarded(Stack):
         return tuple(notes)
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
+        if recalls(self.network.architecture, capture):
+            return self._with_memory(capture, pilots)
         if not self.network.refines(capture):
             return self._detected(self.problem(capture, pilots))
         # A gain of zero would erase what the first layers have made of a dead antenna's channels.
@@ -116,6 +118,17 @@ class Guarded(Stack):
 
     def problem(self, capture: Capture, pilots: Pilots) -> Problem:
         return self.network.problem(capture, pilots)
+
+    def _with_memory(self, capture: Capture, pilots: Pilots) -> Estimate:
+        """Only the frames that the usual layers leave in doubt are run with the remembered covariances.
+
+        In any other, a channel's own u shows its angles about as well as a memory does, and at far less cost.
+        """
+        estimate: Any = self.solve(capture.updated(covariance_factors=None), pilots)
+        if not (again := estimate.redone | (estimate.llr.abs() < _DOUBT).any(1)).any():
+            return estimate
+        recalled, failed, _ = self._run(self.problem(capture.select(again), pilots.select(again)), 1)
+        return patched(estimate, again.masked_scatter(again, ~failed), replace(recalled, redone=failed).select(~failed))
 
     def _detected(self, problem: Problem) -> Estimate:
         """The result of the layers that start from nothing, or that of ``mm``."""
@@ -174,8 +187,8 @@ class Guarded(Stack):
             "activity": capture.activity_ratio,
             "snr_db": 10 * math.log10(float(capture.received_powers().detach().mean()) / noise) if noise else math.inf,
         }
-        if capture.band is not None:
-            # What a device has to itself is then the symbols times the subcarriers of a mode, which is no such length.
+        if capture.band is not None or recalls(self.network.architecture, capture):
+            # A device then has more to itself than its symbols: the subcarriers of a mode, or its own directions.
             del values["pilot_length"]
         outside = []
         for name, value in values.items():

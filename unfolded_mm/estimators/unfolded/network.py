@@ -109,9 +109,10 @@ class UnfoldedMM(MMStack):
         return self._run(problem, self._rule(problem), repeats)
 
     def refines(self, capture: Capture) -> bool:
-        """Whether covariance layers follow. A site has its own prior, and a stated array has this one throughout."""
+        """Whether covariance layers follow. A site has its own prior. A stated array and a memory start with this."""
         affordable = min(capture.array) == 1 or capture.antennas <= _LARGEST_RECTANGLE
-        return self.architecture.covariance_layers > 0 and affordable and capture.on_lattice and capture.site is None
+        plain = capture.on_lattice and capture.site is None and not rules.recalls(self.architecture, capture)
+        return self.architecture.covariance_layers > 0 and affordable and plain
 
     def refining(self, problem: Problem, start: Estimate) -> Iterator[Iterate]:
         """The covariance layers, on the devices that ``start`` has detected."""
@@ -137,6 +138,8 @@ class UnfoldedMM(MMStack):
         architecture, capture = self.architecture, problem.capture
         if self.prior is not None and self.step is not None:
             return rules.module_rule(problem, architecture, self.step, self.prior)
+        if rules.recalls(architecture, capture):
+            return rules.memory_rule(problem, architecture, self.covariance or shipped_layers())
         if architecture.message_passing and capture.site is not None:
             return rules.site_rule(problem, architecture, capture.site)
         if architecture.message_passing and not capture.on_lattice:

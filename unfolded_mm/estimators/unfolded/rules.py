@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from unfolded_mm.estimators.base import Estimate
+from unfolded_mm.estimators.priors.memory import MemoryPrior, floor_of
 from unfolded_mm.estimators.priors.module import keywords_of
 from unfolded_mm.estimators.priors.site import SitePrior
 from unfolded_mm.estimators.problem import Problem
@@ -25,7 +26,7 @@ from unfolded_mm.operations.smoothing import Smoother
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.linearisation import MOST_WEIGHT
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import energy, per_frame
+from unfolded_mm.system.planes import energies, energy, per_frame
 from unfolded_mm.system.site import Site
 
 # Antennas whose noise differs by less than this factor are not worth a new eigendecomposition of the site.
@@ -39,6 +40,8 @@ _MOST_GRADIENT_WEIGHT = 1.2
 _ILL_CONDITIONED, _LIGHT, _COARSE, _MOVED = 0.6, 0.25, 4, 0.4
 # No further one follows a layer that has moved x by less than this share of that error.
 _STILL = 0.05
+# With device memory. Several devices to a pilot symbol take this many layers, and oscillate with less damping.
+_MEMORY_LAYERS, _MEMORY_DAMPING = 10, 0.6
 
 
 class Rule(NamedTuple):
@@ -63,7 +66,7 @@ def problem_for(architecture: Architecture, capture: Capture, pilots: Pilots) ->
         return Problem.of(capture, pilots, MatrixGrid(capture.antennas, capture.site.eigen[0]))
     if architecture.message_passing and not capture.on_lattice:
         return Problem.of(capture, pilots, MatrixGrid(capture.antennas))
-    grid = FourierGrid(capture.array, architecture.oversampling)
+    grid = FourierGrid(capture.array, 1 if recalls(architecture, capture) else architecture.oversampling)
     most_weight = MOST_WEIGHT if architecture.message_passing else _MOST_GRADIENT_WEIGHT
     return Problem.of(capture, pilots, grid, centroids=architecture.per_device, most_weight=most_weight)
 
@@ -107,6 +110,24 @@ def module_rule(problem: Problem, architecture: Architecture, step: ExactStep, p
     """For a module that starts from nothing. Its layers are the stack's last."""
     exact = Exact(problem, step(problem.snr), _variances(problem) if "spectrum" in keywords_of(prior) else "white")
     return Rule(exact, ModulePriors(problem, architecture, prior), range(architecture.layers)[-len(step.logits) :])
+
+
+def recalls(architecture: Architecture, capture: Capture) -> bool:
+    """Whether the devices' remembered covariances are the prior. A site takes their place."""
+    return architecture.general and capture.covariance_factors is not None and capture.site is None
+
+
+def memory_rule(problem: Problem, architecture: Architecture, layers: CovarianceLayers) -> Rule:
+    """The exact step from the variances q diag(C), in which devices with alike pilots differ by their directions."""
+    capture, factors = problem.capture, problem.capture.covariance_factors
+    assert factors is not None
+    factors = nn.functional.pad(factors.to(capture.R), (0, 0, 0, 0, 0, capture.devices - len(factors)))  # interferers
+    factors = problem.grid.analyse(factors.mT).mT.contiguous()
+    diagonal = (energies(factors) + floor_of(factors)).repeat_interleave(problem.pilots.modes, 0)
+    step = Exact(
+        problem, [Shares(_MEMORY_DAMPING)], "remembered", capture.activity_ratio * problem.snr[:, 0] * diagonal
+    )
+    return Rule(step, ModulePriors(problem, architecture, MemoryPrior(layers.prior, factors)), range(_MEMORY_LAYERS))
 
 
 def site_rule(problem: Problem, architecture: Architecture, site: Site) -> Rule:
