@@ -114,13 +114,15 @@ def mismatch() -> None:
         rivals = [um.score(um.estimate(capture, name, adapt="off", check=False), capture).nmse_db for name in RIVALS]
         result = um.estimate(capture)
         invented = any("found and corrected" in note for note in result.notes)
-        rows.append((point, min(rivals) - um.score(result, capture).nmse_db, bool(result.faults), invented))
+        error, off = (um.score(each, capture).nmse_db for each in (result, um.estimate(capture, adapt="off")))
+        rows.append((point, min(rivals) - error, error > off + 0.5, bool(result.faults), invented))
 
     def summary(name: str, among: list) -> list[str]:
-        _, leads, faults, invented = zip(*among, strict=True)
-        counts = len(leads), *(sum(lead < -db for lead in leads) for db in (0, 1, 3)), sum(faults), sum(invented)
+        _, leads, *flags = zip(*among, strict=True)
+        counts = len(leads), *(sum(lead < -db for lead in leads) for db in (0, 0.3, 3)), *map(sum, flags)
         return [name, f"{statistics.median(leads):.2f}", f"{min(leads):.2f}", *map(str, counts)]
 
     groups = {name: [row for row in rows if name in row[0].values()] for name in (*ODD_PILOTS, *ODD_CHANNELS)}
-    header = ["", "median lead, dB", "least", "captures", "behind", "by 1 dB", "by 3 dB", "faults", "invented"]
+    header = ["", "median lead, dB", "least", "captures", "behind", "by 0.3 dB", "by 3 dB"]
+    header += ["0.5 dB behind off", "faults", "invented"]
     print(table(header, [summary(name, among) for name, among in (groups | {"all": rows}).items()]))

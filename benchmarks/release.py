@@ -2,7 +2,7 @@
 
     python -m benchmarks release [GROUP ...]
 
-With no groups, all but `mismatch`. A row that needs Sionna is skipped without it. The release's figures are in
+With no groups, all but `mismatch` and `impaired`. A row that needs Sionna is skipped without it. The release's figures are in
 release.csv. Its CPU seconds show only which rows are slow: to compare times, run both on one machine. To write the
 figures, run this file against a checkout of the release:
 
@@ -27,6 +27,7 @@ import unfolded_mm as um
 from benchmarks import mismatch, receivers
 from unfolded_mm.estimators.score import Score
 from unfolded_mm.io.channels import ChannelFile
+from unfolded_mm.simulation.impairments import Impairments
 from unfolded_mm.simulation.seeds import generator
 
 REFERENCE = Path(__file__).with_suffix(".csv")
@@ -176,6 +177,13 @@ def odd_captures() -> Iterator[Case]:
         yield Case(point, partial(list, [capture]), rivals=mismatch.RIVALS, needs_sionna=drawn["channel"] == "3GPP")
 
 
+def impaired_captures() -> Iterator[Case]:
+    for index in range(mismatch.CAPTURES):
+        keys, capture = receivers.impaired(("impaired, for evaluation", index))
+        faults = [key for key in keys if hasattr(Impairments, key)]
+        yield Case(f"{index}: {' '.join(faults)}", partial(list, [capture]))
+
+
 def from_files(paths: Sequence[Path]) -> Iterator[Case]:
     """Measured or ray-traced channels, which go by their file's name."""
     for path in paths:
@@ -185,7 +193,8 @@ def from_files(paths: Sequence[Path]) -> Iterator[Case]:
 
 
 _SWEEPS = headline, few_paths, channels, detection, tr38901, near_field, ofdm, nr, general, arrays, sites, impairments
-GROUPS: dict[str, Callable[[], Iterator[Case]]] = {each.__name__: each for each in _SWEEPS} | {"mismatch": odd_captures}
+GROUPS: dict[str, Callable[[], Iterator[Case]]] = {each.__name__: each for each in _SWEEPS}
+GROUPS |= {"mismatch": odd_captures, "impaired": impaired_captures}
 
 
 def measured(case: Case, model: um.Estimator, rivals: Sequence[str]) -> dict[str, Any]:
@@ -220,7 +229,8 @@ def summary(pairs: Sequence[tuple[dict[str, Any], dict[str, Any]]]) -> str:
     """Of rows as the release gave them and as they are now."""
     changes = [float(new["nmse_db"]) - float(old["nmse_db"]) for old, new in pairs]
     line = f"{len(pairs)} rows: median {statistics.median(changes):+.2f} dB, worst {max(changes):+.2f} dB"
-    line += f", {sum(change > WORSE_DB for change in changes)} worse by over {WORSE_DB} dB"
+    line += f", mean {statistics.mean(changes):+.2f} dB"
+    line += "".join(f", {sum(change > db for change in changes)} worse by over {db} dB" for db in (WORSE_DB, 1))
     for key in (*COUNTS, "cpu_seconds"):
         line += f", {key} " + " -> ".join(
             f"{sum(float(row[key]) for row in rows):.0f}" for rows in zip(*pairs, strict=True)
@@ -263,7 +273,7 @@ def release(arguments: Sequence[str] | None = None) -> None:
     options = _options(arguments)
     reference = _load(options.reference)
     warnings.simplefilter("ignore", um.EstimationWarning)
-    groups = {name: GROUPS[name] for name in options.groups or ([] if options.files else list(GROUPS)[:-1])}
+    groups = {name: GROUPS[name] for name in options.groups or ([] if options.files else list(GROUPS)[:-2])}
     groups |= {"files": partial(from_files, options.files)} if options.files else {}
     models = {name: um.build_estimator(name) for name in ("mm", "unfolded")}
     models[DEFAULT] = um.build_estimator(DEFAULT, weights=options.weights)

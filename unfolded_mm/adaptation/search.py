@@ -17,12 +17,12 @@ from unfolded_mm.estimators.threads import lazy
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
 
-# Impairments are tried on the frames that fit worst, as many as hold about this many channels.
+# Impairments are tried on frames from the worst fit to the best, as many as hold about this many channels.
 _TRIED_CHANNELS = 80
 # Values are refitted at most so often, and only while that moves a frame's channels by this share of their noise.
 _ROUNDS, _SETTLED = 5, 0.3
 # Before the next trial they are refitted while that gains so many nats.
-_WORTH_REFITTING = 0.02
+_WORTH_REFITTING = 0.01
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import torch
 from scipy.special import stdtrit
 from torch import nn
 
-from unfolded_mm.adaptation.runner import checked
 from unfolded_mm.estimators.base import all_built_in
+from unfolded_mm.estimators.contract import checked
 from unfolded_mm.estimators.held_out import log_likelihood
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.score import Score, score

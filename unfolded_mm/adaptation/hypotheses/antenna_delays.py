@@ -19,7 +19,7 @@ _PARTS = 4
 # The weight of an antenna's mean delay, against that of the step to its neighbour.
 _OF_MEANS = 0.04
 # The steps that refine the delays, and the least power of an angle in them.
-_STEPS, _FLOOR = 2, 0.003
+_STEPS, _FLOOR = 3, 0.003
 
 
 class AntennaDelays(Hypothesis):
@@ -44,8 +44,7 @@ class AntennaDelays(Hypothesis):
         steps = identity.diff(dim=0)
         shown = steps.T @ _tilts(working).sum(0).angle() / radians + _OF_MEANS * means
         delays = torch.zeros_like(alive, dtype=values.real.dtype)
-        if self not in model or not fit.capture.on_lattice:
-            delays[alive] = torch.linalg.solve(steps.T @ steps + _OF_MEANS * identity, shown).to(delays)
+        delays[alive] = torch.linalg.solve(steps.T @ steps + _OF_MEANS * identity, shown).to(delays)
         turns = (-2 * math.pi * (frequencies - frequencies.mean())).to(delays)[:, None]
         for _ in range(_STEPS * fit.capture.on_lattice):
             delays = delays + _sharpening(values * torch.exp(-1j * turns * delays), turns, fit.capture)

@@ -10,11 +10,14 @@ from unfolded_mm.checking.change import Change
 from unfolded_mm.checking.refit import Refit
 from unfolded_mm.system.planes import abs2
 
+# The search holds matrices of this size squared.
+_MOST_ROWS = 2048
+
 
 def changes(refit: Refit) -> Iterator[Change]:
     """Before and after the step, what the devices leave must cancel. That is tried for every symbol at once."""
     capture, symbols = refit.capture, refit.capture.pilot_length
-    if symbols < 2:
+    if symbols < 2 or refit.flat.pilot_length > _MOST_ROWS:
         return
     for shift in (0, 1, -1):
         # With Q the projection off the devices, |Q (Z before + c Z after)|^2 = a + 2 Re(c b) + |c|^2 d.
