@@ -100,6 +100,8 @@ def _selected(judge: Judge, best: Trial, hypotheses: Sequence[Hypothesis], shown
     What was accepted is refitted before the next trial, or what is left of it could pass for another impairment.
     """
     finished, accepted, settled = shown[0].is_prior, list[Hypothesis](), True
+    # A hypothesis that needs no gain rests on its screen, which the estimator's own weakness can have set off.
+    shown = [each for each in shown if each.sigmas >= 0 or each.screen(best.draft)]
 
     @cache
     def score(trial: Trial) -> Tensor:

@@ -11,7 +11,7 @@ from unfolded_mm.checking.chance import SIGMAS
 # Until the devices show otherwise, fading is taken to spread them by this much, with the weight of this many.
 _FADING_DB, _FADING_WEIGHT = 4.0, 3
 # The error of the method itself, and what a peaky input to a coarse ADC adds to that.
-_SLACK_DB, _PEAKY_DB = 0.5, 6.0
+_SLACK_DB, _PEAKY_DB = 0.5, 10.0
 # Powers follow g unless their slope against it is off by more than this.
 _TILT = 0.25
 

@@ -26,7 +26,7 @@ class PowerErrors(Hypothesis):
 
     def screen(self, fit: Fit) -> bool:
         """The power of a channel on k angles is about Gamma(k), whose logarithm has the variance trigamma(k)."""
-        logs = (_measured(fit) / fit.take(fit.problem.snr[:, 0, :, 0]))[fit.detected].log()
+        logs = (_measured(fit) / fit.take(fit.problem.snr[:, 0, :, 0]))[fit.detected & (2 * fit.leverage[:, 0] < 1)].log()
         fading = torch.special.polygamma(1, (fit.angles - 1).clamp_min(1)).mean()
         # Half of a Gaussian's mean square is about its median, which a few false alarms do not move.
         spread = 2 * (logs - logs.nanmedian()).square().nanmedian()
