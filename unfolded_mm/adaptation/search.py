@@ -141,7 +141,9 @@ def _fitted(trial: Trial, hypotheses: Collection[Hypothesis]) -> Trial:
         # The estimate's own error, in the same units, is about the noise times the leverage.
         error = (trial.draft.noise * trial.draft.leverage).flatten() * trial.draft.problem.noise_var
         ratios = moved.mean((1, 2)) / error.clamp_min(1e-300)
-        if not (ratios.max() if any(each.per_frame for each in hypotheses) else ratios.median()) > _SETTLED:
+        # A site improves by many small steps, and any one frame may still find a hidden device.
+        limit = _SETTLED**3 if any(each.is_prior for each in hypotheses) else _SETTLED
+        if not (ratios.max() if any(each.per_frame for each in hypotheses) else ratios.median()) > limit:
             break
     return trial
 

@@ -30,8 +30,8 @@ class SharedCovariance(Hypothesis):
         return capture.site is None
 
     def screen(self, fit: Fit) -> bool:
-        """Whether one channel fills about as many angles as all of them together fill directions."""
-        return bool(fit.angles.mean() * fit.likeness > 0.5)
+        """Whether one channel fills more angles than all of them together fill directions, or half of all angles."""
+        return bool(fit.angles.mean() * max(fit.likeness, 2 / fit.capture.antennas) > 1)
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor | None:
         """The channels' sample covariance, with cross-validated eigenvalues (Ledoit and Wolf's NERCOME shrinkage).
