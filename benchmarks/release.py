@@ -2,7 +2,8 @@
 
     python -m benchmarks release [GROUP ...]
 
-With no groups, all but `mismatch` and `impaired`. A row that needs Sionna is skipped without it. The release's figures are in
+With no groups, all but `mismatch` and `impaired`.
+A row that needs Sionna is skipped without it. The release's figures are in
 release.csv. Its CPU seconds show only which rows are slow: to compare times, run both on one machine. To write the
 figures, run this file against a checkout of the release:
 

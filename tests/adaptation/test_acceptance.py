@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 
 import unfolded_mm as um
 from benchmarks.mismatch import ODD_CHANNELS
+from unfolded_mm.simulation.channels import Links
+from unfolded_mm.simulation.seeds import complex_normal
+from unfolded_mm.system.planes import unit_rows
 
 POINT = {"antennas": 32, "devices": 100, "pilot_length": 40, "snr_db": 20}
 GAINS, OFDM = {"phase_error_deg": 10, "gain_error_db": 1}, {"devices": 60, "pilot_length": 4, "subcarriers": 24}
@@ -43,3 +47,26 @@ def test_random_phases_are_kept_from_one_full_frame():
         um.score(um.estimate(capture), capture).nmse_db
         < um.score(um.estimate(capture, adapt="off"), capture).nmse_db - 6
     )
+
+
+def test_uneven_antennas_get_no_interferers_and_no_fault():
+    def uneven(rng, links, array):
+        sizes = 10 ** ((np.random.default_rng(0).normal(size=80) + rng.normal(size=(links, 80))) / 4)
+        return Links(unit_rows(complex_normal(rng, links, 80) * torch.from_numpy(sizes).float()) * 80**0.5)
+
+    capture = um.simulate(um.Scenario(antennas=80, pilot_length=40, bits=2, channel=uneven), 8, 5)
+    result = um.estimate(capture, strict=True)
+    assert not any("found" in note for note in result.notes)
+    assert um.score(result, capture).nmse_db < um.score(um.estimate(capture, adapt="off"), capture).nmse_db
+
+
+def test_few_devices_at_a_ring_that_is_not_stated_lose_nothing_at_1_bit():
+    keys = {"antennas": 64, "pilot_length": 97, "activity": 0.015, "bits": 1, "snr_db": 25}
+    capture = um.simulate(um.Scenario(**keys, channel=ODD_CHANNELS["a ring"](np.random.default_rng(0))), 6, 5)
+    auto, off = (um.score(um.estimate(capture, adapt=each), capture).nmse_db for each in ("auto", "off"))
+    assert auto < off + 0.3
+
+
+def test_dead_antennas_are_found_in_signs_alone():
+    capture = um.simulate(um.Scenario(pilot_length=40, bits=1, dead_antennas=4), 4, 5)
+    assert torch.equal(um.estimate(capture).antenna_gains == 0, capture.H.abs().sum((0, 2)) == 0)

@@ -121,3 +121,19 @@ def test_older_weights_get_the_shipped_prior_on_a_stated_array():
     old, new = (um.estimate(capture, weights=weights, shortcuts=False) for weights in (RELEASED, None))
     assert torch.equal(old.channels, new.channels)
     assert um.score(old, capture).nmse_db < scored(capture, "oracle").nmse_db - 2
+
+
+@pytest.mark.parametrize(
+    "changes", [{"snr_db": 40, "bits": None}, {"dead_antennas": 3, "receiver_known": True}], ids=str
+)
+def test_the_covariance_layers_gain_at_high_snr_and_beside_dead_antennas(changes):
+    capture = small(channel="clusters", **changes)
+    assert scored(capture, None).nmse_db < scored(capture, None, covariance_layers=0).nmse_db - 1.5
+
+
+def test_layers_that_diverge_leave_the_frame_as_it_was():
+    capture, model = small(), um.build_estimator("unfolded_plus")
+    model.network.covariance.prior.register_forward_hook(lambda _, given, result: (30 * result[0], *result[1:]))
+    assert torch.equal(
+        model(capture).channels, um.build_estimator("unfolded_plus", covariance_layers=0)(capture).channels
+    )

@@ -79,6 +79,11 @@ class ChannelModel(dict[Hypothesis, Tensor]):
     def only(self, wanted: Callable[[Hypothesis], bool]) -> "ChannelModel":
         return ChannelModel({each: value for each, value in self.items() if wanted(each)})
 
+    @property
+    def without_added_devices(self) -> "ChannelModel":
+        """Without the devices that were added, whose symbols are known only where they were fitted."""
+        return self.only(lambda each: not each.adds_devices)
+
     def select(self, frames: slice | Tensor) -> "ChannelModel":
         return ChannelModel({each: value[frames] if each.per_frame else value for each, value in self.items()})
 

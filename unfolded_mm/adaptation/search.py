@@ -85,7 +85,7 @@ def _extended(trial: Trial, hypotheses: Sequence[Hypothesis]) -> Trial:
     step = 1 if shown[0].is_prior or shown[0].adds_devices else max(capture.frames // _tried_frames(capture), 1)
     frames = trial.draft.noise.flatten().argsort(descending=True)[::step]
     judge = Judge(capture.select(frames))
-    held = trial.model.select(frames).only(lambda each: not each.adds_devices)
+    held = trial.model.select(frames).without_added_devices
     model = _selected(judge, Trial(judge.seen, trial.runner.for_judge, held), hypotheses, shown)
     if not (new := [each for each in model if each not in trial.model]):
         return trial
@@ -105,7 +105,10 @@ def _selected(judge: Judge, best: Trial, hypotheses: Sequence[Hypothesis], shown
 
     @cache
     def score(trial: Trial) -> Tensor:
-        return judge.score(trial.model.undone((trial.finished if finished else trial.draft).result))
+        result = trial.model.only(lambda each: each.adds_devices).undone(
+            (trial.finished if finished else trial.draft).result
+        )
+        return judge.score(result, trial.model.without_added_devices.applied)
 
     def better(tried: list[Hypothesis]) -> Trial | None:
         """A start that is promising, but not significant, gets a second step."""

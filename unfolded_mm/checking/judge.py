@@ -5,6 +5,7 @@ that is fitted to the seen samples alone gains nothing by following their noise,
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -40,12 +41,16 @@ class Judge:
     def can_hide(capture: Capture) -> bool:
         return capture.pilot_length > 1 or not (capture.band is None or capture.band.independent)
 
-    def score(self, result: Estimate) -> Tensor:
-        """For a ``result`` on ``seen``: the log-likelihood of a hidden real sample in nats, [F x symbols, M]."""
-        if self._subcarriers is not None:
-            result = replace(result, channels=result.channels[..., self._subcarriers], dc_offset=None)
+    def score(self, result: Estimate, correct: Callable[[Capture], Capture] = Capture.updated) -> Tensor:
+        """A hidden real sample's log-likelihood in nats, [F x symbols, M], for a ``result`` on ``correct(seen)``."""
         # The channels hold the gains. Stating them too would reward a model for the variance that it gives an antenna.
-        return log_likelihoods(replace(result, antenna_gains=None), self._hidden).mean(1).flatten(0, 1)
+        hidden = correct(self._hidden).updated(antenna_gains=None, site=None)
+        if self._subcarriers is not None:
+            result, hidden = (
+                replace(result, channels=result.channels[..., self._subcarriers]),
+                hidden.updated(dc_offset=None),
+            )
+        return log_likelihoods(result, hidden).mean(1).flatten(0, 1)
 
 
 def advantage(score: Tensor, rival: Tensor) -> tuple[float, float]:

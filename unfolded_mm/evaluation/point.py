@@ -135,7 +135,7 @@ def _corrected(capture: Capture, estimator: nn.Module, model: ChannelModel, budg
 
 def _for(estimator: nn.Module, model: ChannelModel) -> ChannelModel:
     """Interferers would be more devices than a user's estimator was made for."""
-    return model.only(lambda each: takes_any_shape(estimator) or not each.adds_devices)
+    return model if takes_any_shape(estimator) else model.without_added_devices
 
 
 def _frames_left(budget: Budget, done: int, detectors: list[Outcome]) -> int:

@@ -26,8 +26,10 @@ class PowerErrors(Hypothesis):
 
     def screen(self, fit: Fit) -> bool:
         """The power of a channel on k angles is about Gamma(k), whose logarithm has the variance trigamma(k)."""
-        logs = (_measured(fit) / fit.take(fit.problem.snr[:, 0, :, 0]))[fit.detected & (2 * fit.leverage[:, 0] < 1)].log()
-        fading = torch.special.polygamma(1, (fit.angles - 1).clamp_min(1)).mean()
+        logs = (_measured(fit) / fit.take(fit.problem.snr[:, 0, :, 0]))[
+            fit.detected & (2 * fit.leverage[:, 0] < 1)
+        ].log()
+        fading = torch.special.polygamma(1, (fit.angles.clamp_max(1 / (fit.likeness + 1e-9)) - 1).clamp_min(1)).mean()
         # Half of a Gaussian's mean square is about its median, which a few false alarms do not move.
         spread = 2 * (logs - logs.nanmedian()).square().nanmedian()
         return len(logs) > 2 and bool(spread > (fading + _HARMLESS) * chance(len(logs) / 4))

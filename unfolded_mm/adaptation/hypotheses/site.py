@@ -50,7 +50,10 @@ class SharedCovariance(Hypothesis):
         power = abs2(rows).mean(1).maximum(noise)
         weights = (noise / power + (noise / power).median() / 2).pow(-4) / power
         rows, noise = rows * weights.sqrt()[:, None], (noise * weights).mean()
-        left = left.flatten(0, 1) / abs2(left).mean().sqrt().clamp_min(1e-20)
+        # Antennas whose powers differ widely would fill the eigenvectors with that alone, so they are levelled first.
+        logs = (abs2(rows).mean(0) + 1e-30).log()
+        scale = (logs * (1 - 0.5 / logs.var()).relu().nan_to_num() / 2).exp()
+        rows, left = rows / scale, left.flatten(0, 1) / scale / abs2(left).mean().sqrt().clamp_min(1e-20)
         # A device may keep its channel from frame to frame, so its rows share a fold.
         fold = (devices if devices.max() >= _FOLDS else torch.arange(len(rows), device=rows.device)) % _FOLDS
         parts = torch.stack([rows[fold == each].T @ rows[fold == each].conj() for each in range(_FOLDS)])
@@ -59,7 +62,7 @@ class SharedCovariance(Hypothesis):
         # The ADCs' distortion, and what is left of other devices, lie along the channels' own strong directions.
         noise = noise * _rising(abs2(left @ bases[0].conj()).mean(0))
         powers = _rising(seen - noise.minimum(seen * (1 - _OF_NOISE))).clamp_min(_OF_POWER)
-        covariance = (basis * powers) @ basis.mH
+        covariance = (basis * powers) @ basis.mH * scale * scale[:, None]
         return covariance / covariance.diagonal().real.mean()
 
     def applied(self, capture: Capture, value: Tensor) -> Capture:
