@@ -190,13 +190,12 @@ def _reported(found: Adapted, estimator: Estimator, guessed: frozenset[str], che
     capture, model, result, powers = found
     notes, corrections = [*result.notes, *_remarks(estimator, capture, result)], model.notes(capture, result)
     if powers is not None:
-        # Power errors would hide a wrong g, and interferers anything at all.
-        corrected = model.only(lambda each: each.kind != "power" and not each.adds_devices).applied(capture)
-        measurement = Measurement.of(capture, result, powers, any(each.adds_devices for each in model))
+        corrected = model.only(lambda each: not each.covers).applied(capture)
+        measurement = Measurement.of(capture, result, powers, any(each.covers for each in model))
         verdict = diagnose(corrected, result, measurement, base.title(estimator), guessed, stated=capture)
         if verdict.misread:  # which any correction can only have imitated
             corrections = []
-        elif verdict.faults and measurement.symptoms & {"residual", "crowd", "interference"}:
+        elif verdict.faults and measurement.symptoms & {"residual", "crowd", "covered"}:
             corrections = [each.replace("found and corrected", "could not fully correct") for each in corrections]
         notes += ambiguity_notes(capture)
         result = replace(result, fit=measurement.fit, faults=verdict.faults)

@@ -57,7 +57,7 @@ def test_uneven_antennas_get_no_interferers_and_no_fault():
     capture = um.simulate(um.Scenario(antennas=80, pilot_length=40, bits=2, channel=uneven), 8, 5)
     result = um.estimate(capture, strict=True)
     assert not any("found" in note for note in result.notes)
-    assert um.score(result, capture).nmse_db < um.score(um.estimate(capture, adapt="off"), capture).nmse_db
+    assert um.score(result, capture).nmse_db <= um.score(um.estimate(capture, adapt="off"), capture).nmse_db
 
 
 def test_few_devices_at_a_ring_that_is_not_stated_lose_nothing_at_1_bit():

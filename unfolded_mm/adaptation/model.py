@@ -21,6 +21,7 @@ class Hypothesis:
         per_frame: whether the value has a frame axis. Zero then stands for a frame that has no such impairment.
         is_prior: whether it describes the channels, so that it competes with the estimator's own prior.
         adds_devices: whether it does. Their pilots are fitted to the whole pilot, and can imitate any other signal.
+        covers: whether it can hide a mistake in the capture, which is then checked without it.
         replaces: the hypothesis that it takes in, if any.
     """
 
@@ -28,7 +29,7 @@ class Hypothesis:
     order: int
     field = ""
     sigmas = 2.5
-    per_frame = is_prior = adds_devices = False
+    per_frame = is_prior = adds_devices = covers = False
     replaces: "Hypothesis | None" = None
 
     def possible(self, capture: Capture) -> bool:

@@ -56,12 +56,13 @@ def search(start: Trial, hypotheses: Sequence[Hypothesis], held: Collection[Hypo
     """``start``, or a trial with more of the ``hypotheses``. Those that are ``held`` need no judging.
 
     Impairments can pass for a site, and a site for impairments. So they are selected before it, and again after it.
+    Those that were accepted with no gain are then tried anew.
     """
     impairments, priors = ([each for each in hypotheses if each.is_prior == kind] for kind in (False, True))
     corrected = _extended(start := _fitted(start, held), impairments)
     if (with_prior := _extended(corrected, priors)) is corrected:
         return corrected
-    model = with_prior.model.only(lambda each: each.is_prior or each in start.model)
+    model = with_prior.model.only(lambda each: each.sigmas > 0 or each in start.model)
     return _extended(with_prior if len(model) == len(with_prior.model) else start.under(model), impairments)
 
 

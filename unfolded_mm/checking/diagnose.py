@@ -79,7 +79,7 @@ def diagnose(
         frames = frames[:: math.ceil(len(frames) / count)]
         seen = Examination(capture.select(frames), guessed)
         suspect = troubled or not seen.matched
-        if (suspect or "interference" in measurement.symptoms) and (fault := misread(stated.select(frames), seen)):
+        if (suspect or "covered" in measurement.symptoms) and (fault := misread(stated.select(frames), seen)):
             return Diagnosis((fault,), True, True)
         if not seen.gaussian:
             return Diagnosis()

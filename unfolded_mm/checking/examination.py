@@ -62,11 +62,14 @@ class Examination:
     def peakiness(self) -> Tensor:
         """0 if the ADCs' input is Gaussian, as Bussgang's model takes it. It is about 1 if one device makes it all.
 
-        It is the sum of the devices' squared shares of the power, plus the relative variance of the antennas' powers.
+        It is the sum of the devices' squared shares of the power, plus the relative variance of the antennas' powers
+        if their ADCs are alike.
         """
         shares = self.refit.powers[0] / (self.refit.flat.pilot_length * self.total[:, None] + 1e-30)
         by_antenna = abs2(self.refit.samples).mean(1) / (self.total[:, None] + 1e-30)
-        return shares.square().sum(1).clamp_max(1) + by_antenna.var(1, correction=0)
+        return shares.square().sum(1).clamp_max(1) + by_antenna.var(1, correction=0) * (
+            self.capture.unquantised is self.capture.antenna_levels is None
+        )
 
     @cached_property
     def directions(self) -> float:

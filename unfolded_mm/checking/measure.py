@@ -30,8 +30,8 @@ class Measurement:
         blank: bool [F], the frames whose samples are all equal.
         shared: the fault, if two devices have one pilot.
         symptoms: what looks wrong, among ``blank``, ``twins``, ``occupancy``, ``residual``, ``crowd``, ``silence``,
-            ``noise``, ``level`` and ``interference``. A hard point has symptoms too: only ``diagnose`` tells it from
-            a fault.
+            ``noise``, ``level`` and ``covered``. A hard point has symptoms too: only ``diagnose`` tells it from a
+            fault.
     """
 
     fit: Tensor
@@ -41,15 +41,15 @@ class Measurement:
     symptoms: frozenset[str]
 
     @classmethod
-    def of(cls, capture: Capture, result: Estimate, powers: Tensor, interference: bool = False) -> "Measurement":
-        """From ``Fit.powers`` of all frames. Any ``interference`` that was corrected may cover for a misreading."""
+    def of(cls, capture: Capture, result: Estimate, powers: Tensor, covered: bool = False) -> "Measurement":
+        """From ``Fit.powers`` of all frames. ``covered`` says that a correction may have hidden a mistake."""
         fit, total, expected = powers.nan_to_num(torch.finfo(powers.dtype).max).T
         middle, usual = float(fit.median()), capture.activity_ratio * capture.devices
         blank, shared = _blank(capture.samples).numpy(force=True), shared_pilots(capture)
         found = {
             "blank": blank.any(),
             "twins": shared,
-            "interference": interference,
+            "covered": covered,
             "occupancy": (total / expected).median().log().abs() > _USUAL_TOTAL,
             "residual": middle > _POOR_FIT or (fit > 2 * total.clamp_max(_POOR_FIT)).any(),
             "crowd": result.active.sum(1).max() > usual + 2 * SIGMAS * math.sqrt(usual),

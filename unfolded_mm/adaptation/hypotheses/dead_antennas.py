@@ -16,7 +16,7 @@ _DEAD, _WEAK = 0.02, 0.4
 
 
 class DeadAntennas(Gains):
-    order = 1
+    order, covers = 1, True
 
     def screen(self, fit: Fit) -> bool:
         return fit.capture.site is None and self.propose(fit, ChannelModel()) is not None

@@ -11,7 +11,6 @@ from unfolded_mm.adaptation.neighbours import Neighbours, with_dead_filled
 from unfolded_mm.checking.chance import agreement, chance
 from unfolded_mm.checking.fit import Fit
 from unfolded_mm.estimators.base import Estimate
-from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2, energies, unit_rows
 
@@ -71,10 +70,8 @@ class Gains(Hypothesis):
 
     def describe(self, capture: Capture, result: Estimate, value: Tensor) -> str:
         # A phase that grows evenly along the array only rotates it, so it is no error.
-        grid = FourierGrid(capture.array, 16)
-        spectrum = grid.analyse(torch.sgn(value))
-        plane = grid.synthesise(spectrum * (spectrum.abs() == spectrum.abs().max()))
-        phase = float((value * plane.conj()).angle().square().mean().sqrt())
+        steps = value[1:] * value[:-1].conj()
+        phase = float((steps * steps.sum().conj()).angle().std(correction=0)) / 2**0.5
         phases = "random phases" if phase > 1 else f"{math.degrees(phase):.0f} degrees rms"
         return f"antenna gains that differ by {(20 * value.abs().log10()).std():.1f} dB rms and {phases}"
 

@@ -26,7 +26,7 @@ _REWEIGHTINGS, _RIDGE = 6, 1e-3
 
 class Interferers(Hypothesis):
     kind, order, per_frame = "interference", 6, True
-    sigmas, adds_devices = 0, True
+    sigmas, adds_devices, covers = 0, True, True
 
     def screen(self, fit: Fit) -> bool:
         """A few steps of the power method clear nearly all frames, at a small part of a decomposition's cost."""

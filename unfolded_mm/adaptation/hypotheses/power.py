@@ -22,7 +22,7 @@ _LEAST_SNR = 0.15
 class PowerErrors(Hypothesis):
     kind, order, per_frame = "power", 7, True
     # It finds weak devices, which add little to a prediction. So it only must not make that worse.
-    sigmas = -1
+    sigmas, covers = -1, True
 
     def screen(self, fit: Fit) -> bool:
         """The power of a channel on k angles is about Gamma(k), whose logarithm has the variance trigamma(k)."""

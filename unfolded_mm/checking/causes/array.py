@@ -21,14 +21,12 @@ def misread_gains(capture: Capture, result: Estimate) -> str | None:
     if capture.antenna_gains is None or not capture.on_lattice or not len(rows := _channels(capture, result)[0]):
         return None
     gains = capture.antenna_gains.where(capture.antenna_gains != 0, 1)
-    readings = {"": gains, "their inverse or conjugate: give 1 / antenna_gains": 1 / gains}
-    if abs2(gains).log().std() > _BETTER:  # or the two would be the same
-        readings = {
-            "": gains,
-            "their conjugate: conjugate them": gains.conj(),
-            "their inverse, as a calibration's corrections are: give 1 / antenna_gains": 1 / gains,
-            "the conjugate of their inverse: give 1 / conj(antenna_gains)": 1 / gains.conj(),
-        }
+    readings = {
+        "": gains,
+        "their conjugate: conjugate them": gains.conj(),
+        "their inverse, as a calibration's corrections are: give 1 / antenna_gains": 1 / gains,
+        "the conjugate of their inverse: give 1 / conj(antenna_gains)": 1 / gains.conj(),
+    }
     grid, factors = FourierGrid(capture.array), torch.stack(list(readings.values()))
     spectra = grid.spectrum(rows / factors[:, None] * grid.taper(rows.real))
     costs = (spectra + 1e-9).log().mean((1, 2)) + abs2(factors).log().mean(1)
