@@ -28,7 +28,7 @@ class Hypothesis:
     kind: str
     order: int
     field = ""
-    sigmas = 2.5
+    sigmas = 2
     per_frame = is_prior = adds_devices = covers = False
     replaces: "Hypothesis | None" = None
 

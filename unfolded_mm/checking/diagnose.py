@@ -71,6 +71,7 @@ def diagnose(
     troubled = "noise_var" in guessed or bool(measurement.symptoms & {"residual", "crowd", "silence"})
     if not (measurement.symptoms - {"blank", "twins"} or troubled) or blank.all():
         return Diagnosis(tuple(faults), bool(faults))
+    accounted = measurement.symptoms & {"covered", "residual"} == {"covered"}  # by interferers, which are left out here
     count = min(math.ceil(_DEVICES / (capture.activity_ratio * capture.devices)), _FRAMES)
     left = measurement.fit / measurement.fit.new_tensor(measurement.total).clamp_min(1e-30)
 
@@ -83,7 +84,7 @@ def diagnose(
             return Diagnosis((fault,), True, True)
         if not seen.gaussian:
             return Diagnosis()
-        strange = suspect and unexplained(seen, name, left[frames])
+        strange = suspect and not accounted and unexplained(seen, name, left[frames])
         fault = wrong_occupancy(seen) or strange or wrong_gains(seen) or wrong_noise(seen)
         fault = fault or failed_estimator(seen, name, left[frames], result.active[frames])
         return Diagnosis((fault,), "unexplained" not in fault) if fault else Diagnosis()

@@ -103,16 +103,13 @@ class Examination:
 
     @cached_property
     def noise(self) -> Noise:
-        return self.noise_at(min(2 * self.capture.activity_ratio, 1))
-
-    def noise_at(self, activity: float) -> Noise:
-        """The noise if a share ``activity`` of the devices that cannot be seen is active."""
+        """Up to twice the stated share of the devices that cannot be seen may be active."""
         refit, rows, power = self.refit, self.refit.flat.pilot_length, self.refit.powers[0]
         unseen = (
             self.snr * (power == 0) * (10 ** (self.level.centre / 10) if self.level and self.level.differs() else 1)
         )
         # A strong device is hidden too when it fades. With OFDM a device has weak taps that are not found.
-        hidden = activity * (unseen / (1 + (unseen / self.limit).square())).sum(1) / rows
+        hidden = 2 * self.capture.activity_ratio * (unseen / (1 + (unseen / self.limit).square())).sum(1) / rows
         hidden = hidden + (self.capture.band is not None) * (self.total - refit.noise) / 5
         hidden = hidden.masked_fill(rows - refit.freedom >= refit.capacity, torch.inf)
         samples = float(refit.freedom.sum()) * self.directions

@@ -20,15 +20,10 @@ class DcOffsets(Hypothesis):
         return bool(max(shown) > 2 * chance(fit.capture.antennas))
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor:
-        """The residual's weighted mean. The samples' own is a better start where the devices' signals average out."""
+        """The residual's weighted mean."""
         unit = fit.problem.noise_var.sqrt()[:, None, None].to(fit.noise)
         step = (fit.unexplained / (fit.noise * unit)).mean((0, 1)) / (fit.weights / (fit.noise * unit**2)).mean((0, 1))
-        if self in model:
-            return model[self] + fit.at_the_adc(step)
-        signals = (fit.problem.input_power[:, 0] * unit**2).mean() / fit.residual[..., 0].numel()
-        absorbed = fit.leverage.mean() * abs2(step).mean()
-        mean = (to_complex(fit.problem.observation) * unit).mean((0, 1))
-        return fit.at_the_adc(step + (mean - step) * absorbed / (absorbed + signals))
+        return model.get(self, 0) + fit.at_the_adc(step)
 
     def describe(self, capture: Capture, result: Estimate, value: Tensor) -> str:
         return (

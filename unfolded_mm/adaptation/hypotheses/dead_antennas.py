@@ -11,12 +11,13 @@ from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
 
-# A dead antenna has under this share of the median one's signal, and noise can raise that to no more than the second.
-_DEAD, _WEAK = 0.02, 0.4
+# A dead antenna has under this share of the median one's signal, and lies so many quartiles below it in dB.
+_DEAD, _QUARTILES = 0.02, 8
 
 
 class DeadAntennas(Gains):
-    order, covers = 1, True
+    # Its screen is strict, and the gain is small while other impairments hide it.
+    order, covers, sigmas = 1, True, -1
 
     def screen(self, fit: Fit) -> bool:
         return fit.capture.site is None and self.propose(fit, ChannelModel()) is not None
@@ -32,8 +33,13 @@ class DeadAntennas(Gains):
         samples = samples * abs2(samples).mean((1, 2), keepdim=True).clamp_min(1e-30).rsqrt()
         power, count = abs2(samples).mean(1), fit.detected.sum(1, keepdim=True)
         signal = (abs2(fit.pilots.mH @ samples).sum(1) - count * power).sum(0)
-        limit = _DEAD * signal.median() + SIGMAS * (count * power.square()).sum(0).sqrt()
-        dead = (signal < limit.minimum(_WEAK * signal.median())) & (_WEAK * signal.median() > limit / SIGMAS * 2)
+        median = signal.median()
+        spread, silent = (
+            signal.quantile(0.25) / median,
+            signal < _DEAD * median + SIGMAS * (count * power**2).sum(0).sqrt(),
+        )
+        # Fading and noise spread the working antennas too, and a dead one has to lie far below them.
+        dead = silent & (signal < median * spread**_QUARTILES) & (3 * spread > 2) & (median > 0)
         return (~dead).to(samples) if dead.any() else None
 
     def describe(self, capture: Capture, result: Estimate, value: Tensor) -> str:

@@ -32,6 +32,5 @@ def wrong_noise(seen: Examination) -> str | None:
     causes = [cause for cause, values in readings.items() if any(noise.allows(value / assumed) for value in values)]
     cause = f", as if it were {' or '.join(causes)}" if causes else ""
     remedy = "give the variance of the complex noise in the units of Y, or leave noise_var out"
-    if noise.low > 1 and ("g" in seen.guessed or seen.noise_at(1).allows(1)):
-        remedy += ", unless many weak devices are active"
+    remedy += ", unless many weak devices are active" * (noise.low > 1)
     return f"noise_var is {stated:.3g}, but the data show {shown}{cause}: {remedy}"
