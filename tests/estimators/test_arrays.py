@@ -21,6 +21,15 @@ def unstated(capture):
 
 
 @pytest.mark.parametrize("array", ARRAYS)
+def test_dead_antennas_are_found_and_cost_little(array):
+    whole, capture = (small(6, **ARRAYS[array], dead_antennas=dead) for dead in (0, 2))
+    result = um.estimate(capture, strict=True)
+    assert (result.antenna_gains == 0).sum() == 2 and um.score(result, capture).nmse_db < scored(
+        whole, None
+    ).nmse_db + 1
+
+
+@pytest.mark.parametrize("array", ARRAYS)
 def test_stating_the_array_helps(array):
     capture = small(4, bits=2, **ARRAYS[array])
     result = um.estimate(capture)

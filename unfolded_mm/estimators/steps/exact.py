@@ -125,7 +125,7 @@ class Exact(Step):
         # Each direction's noise over w, [F, 1, J].
         self._colour = self._noise if self._resuming and not problem.one_bit else self._distortion(problem)
         self._least = shares[0].of_signs * problem.one_bit * (self._colour - 1)
-        self._colour, self._solvers = self._colour * self._floor, _solvers(problem, prior)
+        self._colour, self._solvers = self._colour * self._floor, _solvers(problem, prior, self._resuming)
         if isinstance(start, Estimate):
             self._messages = [problem.rows(start.channels)]
             self.first_llr = start.llr.repeat_interleave(problem.pilots.modes, 1)[:, None, :, None]
@@ -295,7 +295,9 @@ def _damped(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
     return old + damping * (new - old)
 
 
-def _solvers(problem: Problem, prior: str) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
+def _solvers(
+    problem: Problem, prior: str, resuming: bool
+) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
     """Each kind, with the fewest and the most rows that it takes."""
     site, matched = problem.capture.site, partial(Separable, rounds=_ROUNDS)
     if prior == "remembered":
@@ -303,7 +305,8 @@ def _solvers(problem: Problem, prior: str) -> list[tuple[Callable[[Tensor, Tenso
         return [(Overloaded, 0, most), (matched, most + 1, math.inf)]
     if prior != "full":
         return [(Separable if prior == "white" else matched, 0, math.inf)]
-    rest = (matched if site is None else Separable, _MOST_ROWS + 1, math.inf)
+    # Among many undecided rows with like pilots, a fit that keeps the mean gains can diverge.
+    rest = (matched if resuming else Separable, _MOST_ROWS + 1, math.inf)
     if site is None or len(site.weights) > 1 or site.antennas <= 2 * _STRONGEST:
         return [(PerDirection, 0, _MOST_ROWS), rest]
     split = partial(Split, own=_STRONGEST)
