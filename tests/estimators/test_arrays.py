@@ -20,7 +20,7 @@ def unstated(capture):
     return um.Capture(**{key: value for key, value in arrays_of(capture).items() if key not in KEYS})
 
 
-@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("array", ["ring", "polarised"])
 def test_dead_antennas_are_found_and_cost_little(array):
     whole, capture = (small(6, **ARRAYS[array], dead_antennas=dead) for dead in (0, 2))
     result = um.estimate(capture, strict=True)

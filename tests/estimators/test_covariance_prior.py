@@ -133,7 +133,7 @@ def test_the_covariance_layers_gain_at_high_snr_and_beside_dead_antennas(changes
 
 def test_layers_that_diverge_leave_the_frame_as_it_was():
     capture, model = small(), um.build_estimator("unfolded_plus")
-    model.network.covariance.prior.register_forward_hook(lambda _, given, result: (30 * result[0], *result[1:]))
+    model.network.covariance.prior.register_forward_hook(lambda _, given, result: (result[0] + 5, *result[1:]))
     assert torch.equal(
         model(capture).channels, um.build_estimator("unfolded_plus", covariance_layers=0)(capture).channels
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import check_flag, check_number
-from unfolded_mm.estimators.base import Estimate, patched, title
+from unfolded_mm.estimators.base import Estimate, patched, pilots_of, title
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.stack import AS_A_LINE, Stack
@@ -92,12 +92,19 @@ class Guarded(Stack):
         return tuple(notes)
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
+        gains = capture.antenna_gains
+        if gains is not None and not (gains.all() or capture.on_lattice) and self.takes_site:
+            # The other antennas are a stated array too.
+            working = capture.reordered(alive := gains.nonzero()[:, 0]).updated(array=(1, len(alive)))
+            result = self.solve(working, pilots_of(working))
+            return replace(
+                result, channels=gains.new_zeros(capture.channel_shape).index_copy(1, alive, result.channels)
+            )
         if recalls(self.network.architecture, capture):
             return self._with_memory(capture, pilots)
         if not self.network.refines(capture):
             return self._detected(self.problem(capture, pilots))
         # A gain of zero would erase what the first layers have made of a dead antenna's channels.
-        gains = capture.antenna_gains
         problem = self.problem(
             capture if gains is None else capture.updated(antenna_gains=gains + 1e-9 * (gains == 0)), pilots
         )
