@@ -34,7 +34,7 @@ def learned(scenario, frames=24, seed=1, **options):
 
 @cache
 def memory():
-    return learned(cell(24))
+    return learned(cell(24), 48)
 
 
 def scored(capture, **options):
@@ -125,7 +125,7 @@ def test_devices_that_have_moved_or_were_never_seen_are_found():
 def test_carrying_on_learns_new_places_and_does_not_grow():
     moved = cell(24, static_devices=2)
     factors = learned(moved, seed=3, receiver=memory()).covariance_factors
-    assert factors.shape == memory().covariance_factors.shape == (40, 24, 16)
+    assert factors.shape == memory().covariance_factors.shape == (40, 24, 13)
     assert agreement(memory().covariance_factors, moved).median() < 0.2 < 0.85 < agreement(factors, moved).median()
 
 
@@ -161,7 +161,7 @@ def test_memory_gains_on_any_array_waveform_and_receiver(length, changes):
 def test_an_interferer_is_one_more_device_that_was_never_seen():
     capture = um.simulate(cell(24, activity=0.1, snr_db=-8, interferers=1, interferer_db=15), 4, 2)
     result = um.estimate(capture, receiver=memory(), remember=True)
-    assert any("interference" in note for note in result.notes) and result.covariance_factors.shape == (40, 24, 16)
+    assert any("interference" in note for note in result.notes) and result.covariance_factors.shape == (40, 24, 13)
     assert um.score(result, capture).nmse_db < scored(capture).nmse_db
 
 
@@ -188,7 +188,7 @@ def test_bad_input_is_named():
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_files_and_the_command_carry_a_memory(suffix):
     factors, capture = memory().covariance_factors, um.simulate(cell(5), 2, 2)
-    um.save_capture(f"long{suffix}", um.simulate(cell(24), 24, 1))
+    um.save_capture(f"long{suffix}", um.simulate(cell(24), 48, 1))
     um.save_capture(f"short{suffix}", capture)
     um.save_capture(f"stated{suffix}", capture.updated(covariance_factors=factors))
     assert torch.equal(um.load_capture(f"stated{suffix}").covariance_factors, factors)

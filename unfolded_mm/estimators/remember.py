@@ -18,8 +18,10 @@ from unfolded_mm.operations.grid import FourierGrid, MatrixGrid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2, eigh, unit_rows
 
-# r, and about how many of an OFDM channel's subcarriers are used.
-_RANK, _SUBCARRIERS = 16, 4
+# r is at most this, and half of it if N M is over that. N = 5000 and M = 128 then take 82 MB.
+_RANK, _LARGE = 32, 2**18
+# About so many of an OFDM channel's subcarriers are used.
+_SUBCARRIERS = 4
 # A detection counts from this log ratio on, and its channel is taken to have this error, over a channel's power.
 _SURE, _ERROR = 5.0, 0.05
 # An earlier covariance counts for so many channels, if the new ones agree with it.
@@ -36,7 +38,8 @@ def remembered(capture: Capture, result: Estimate) -> Tensor:
     channels, factors, lags = result.channels, capture.covariance_factors, capture.lags
     if factors is None:
         factors = channels.new_zeros(result.llr.shape[1], capture.antennas, 0)
-    factors = pad(factors, (0, max(_RANK - factors.shape[2], 0))).clone()
+    rank = min(capture.antennas // 2 + 1, _RANK // (1 + (len(factors) * capture.antennas > _LARGE)))
+    factors = pad(factors, (0, max(rank - factors.shape[2], 0))).clone()
     for device in (sure := result.llr > _SURE).any(0).nonzero()[:, 0]:
         rows = torch.atleast_3d(channels[sure[:, device], :, device]).mT
         rows = (rows if lags is None else rows / lags)[:, :: max(rows.shape[1] // _SUBCARRIERS, 1)]

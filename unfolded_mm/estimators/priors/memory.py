@@ -56,7 +56,9 @@ class MemoryPrior(nn.Module):
             )
             known = floor_of(factors[tried]) < 1
             stayed, moved = llr[tried] + known.log(), total(evidence[:, None]) + _MOVED * known
-            share, llr[tried] = torch.sigmoid(_TEMPER * (moved - stayed)), stayed.logaddexp(moved)
+            # A fit's evidence pays 1 for each degree of freedom. Above the noise, they also follow this frame's fading.
+            refund = slope.sum(1, keepdim=True) * (1 - noise[tried, None]).relu()
+            share, llr[tried] = torch.sigmoid(_TEMPER * (moved + refund - stayed)), stayed.logaddexp(moved)
             x[tried] += share * (fitted - x[tried])
             divergence[tried] += share * (slope - divergence[tried])
         return x, llr[:, 0] / modes, divergence

@@ -36,6 +36,8 @@ _SUSPECT = 2.0
 # A device stands out of the residual if its matched filter has this many times the power of the median device's.
 _STANDS_OUT = 4.0
 _LEAST_SHOWN = 0.3
+# With more devices than this to a pilot symbol, log ratios may be sure and wrong.
+_CROWDED = 1.5
 
 
 class Guarded(Stack):
@@ -127,12 +129,13 @@ class Guarded(Stack):
         return self.network.problem(capture, pilots)
 
     def _with_memory(self, capture: Capture, pilots: Pilots) -> Estimate:
-        """Only the frames that the usual layers leave in doubt are run with the remembered covariances.
+        """The frames that the usual layers leave in doubt, or find crowded, are run again with the covariances.
 
         In any other, a channel's own u shows its angles about as well as a memory does, and at far less cost.
         """
         estimate: Any = self.solve(capture.updated(covariance_factors=None), pilots)
-        if not (again := estimate.redone | (estimate.llr.abs() < _DOUBT).any(1)).any():
+        crowded = estimate.active.sum(1) > _CROWDED * pilots.operator.symbols
+        if not (again := estimate.redone | crowded | (estimate.llr.abs() < _DOUBT).any(1)).any():
             return estimate
         recalled, failed, _ = self._run(self.problem(capture.select(again), pilots.select(again)), 1)
         return patched(estimate, again.masked_scatter(again, ~failed), replace(recalled, redone=failed).select(~failed))
