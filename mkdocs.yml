@@ -29,6 +29,7 @@ nav:
   - checking.md
   - receivers.md
   - arrays.md
+  - memory.md
   - ofdm.md
   - channels.md
   - training.md
