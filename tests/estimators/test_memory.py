@@ -2,7 +2,7 @@
 
 import csv
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -109,6 +109,12 @@ def test_what_is_learned_is_near_the_truth_and_detects_from_short_pilots():
     assert not any("pilot_length" in note for note in result.notes)
 
 
+def test_the_layers_settle_at_high_snr():
+    scenario = cell(8, antennas=64, devices=200, activity=0.1, clusters=4, bits=None, snr_db=25, static_devices=7)
+    true = torch.stack(list(map(partial(factored, rank=4), map(static_covariances(scenario), range(200)))))
+    assert scored(um.simulate(scenario, 3, 1).updated(covariance_factors=true), adapt="off").nmse_db < -18
+
+
 def test_frames_with_no_doubt_are_left_as_they_are():
     capture = um.simulate(cell(40), 3, 2)
     assert torch.equal(um.estimate(capture, receiver=memory()).channels, um.estimate(capture).channels)
@@ -176,7 +182,12 @@ def test_a_memory_of_another_cell_is_refused(changes, cause):
 
 def test_bad_input_is_named():
     capture = um.simulate(cell(8))
-    for factors, cause in ((torch.ones(24, 40, 2), "give .N, M, r."), (torch.full((40, 24, 2), torch.nan), "NaN")):
+    bad = {
+        "give .N, M, r.": torch.ones(24, 40, 2),
+        "NaN": torch.ones(40, 24, 2) / 0,
+        "path loss": torch.ones(40, 24, 9),
+    }
+    for cause, factors in bad.items():
         with pytest.raises(um.InputError, match=f"covariance_factors.*{cause}"):
             um.Capture(capture.R, capture.D, covariance_factors=factors)
     with pytest.raises(um.InputError, match="static_devices needs channels with angles"):

@@ -359,6 +359,8 @@ class Capture:
                 f"{name} has shape {list(factors.shape)}, and the capture has {self.devices} devices and "
                 f"{self.antennas} antennas: give [N, M, r] for the same devices and array"
             )
+        if (power := energies(factors).mean(1).max()) > 2:
+            raise InputError(f"{name} has a power of {power:.3g} per antenna: scale it to 1, as g has the path loss")
         return factors
 
     def blanked(self, lost: Any) -> "Capture":

@@ -40,8 +40,9 @@ _MOST_GRADIENT_WEIGHT = 1.2
 _ILL_CONDITIONED, _LIGHT, _COARSE, _MOVED = 0.6, 0.25, 4, 0.4
 # No further one follows a layer that has moved x by less than this share of that error.
 _STILL = 0.05
-# With device memory. Several devices to a pilot symbol take this many layers, and oscillate with less damping.
-_MEMORY_LAYERS, _MEMORY_DAMPING = 10, 0.6
+# With device memory. Several devices to a pilot symbol would oscillate at high SNR, so the first half of the layers
+# double the prior's variances.
+_MEMORY_LAYERS, _MEMORY_SHARES = 10, [Shares(0.6, onsager=2 / 3)] * 5 + [Shares(0.6)]
 
 
 class Rule(NamedTuple):
@@ -124,9 +125,7 @@ def memory_rule(problem: Problem, architecture: Architecture, layers: Covariance
     factors = nn.functional.pad(factors.to(capture.R), (0, 0, 0, 0, 0, capture.devices - len(factors)))  # interferers
     factors = problem.grid.analyse(factors.mT).mT.contiguous()
     diagonal = (energies(factors) + floor_of(factors)).repeat_interleave(problem.pilots.modes, 0)
-    step = Exact(
-        problem, [Shares(_MEMORY_DAMPING)], "remembered", capture.activity_ratio * problem.snr[:, 0] * diagonal
-    )
+    step = Exact(problem, _MEMORY_SHARES, "remembered", capture.activity_ratio * problem.snr[:, 0] * diagonal)
     return Rule(step, ModulePriors(problem, architecture, MemoryPrior(layers.prior, factors)), range(_MEMORY_LAYERS))
 
 
