@@ -20,7 +20,6 @@ from unfolded_mm.system.planes import abs2
 
 KINDS = (".png", ".pdf", ".svg")
 _RANGE_DB, _MOST_LABELS = 40, 32
-_DRAWN = ("antenna_gains", "dc_offset", "frequency_offset", "antenna_delays")
 _BLUE, _RED = "#0072B2", "#D55E00"
 
 
@@ -38,10 +37,9 @@ def plot_estimate(
         check_picture(path)
     if capture is not None and capture.channel_shape != result.channels.shape:
         raise InputError(f"the result is not that of {capture}: give the capture that it came from, or none")
-    found = [name for name in _DRAWN if getattr(result, name) is not None]
-    rows = [["evidence", "spectra"], *(["amplitude", "phase"] for name in found if name == "antenna_gains")]
-    rest = [name for name in found if name != "antenna_gains"]
-    rows += [[rest[first], rest[first : first + 2][-1]] for first in range(0, len(rest), 2)]
+    found = _receiver(result, frame)
+    names = ["evidence", "spectra", *found]
+    rows = [[names[first], names[first : first + 2][-1]] for first in range(0, len(names), 2)]
     figure = Figure(figsize=(9, 3.4 + 2 * (len(rows) - 1)), dpi=150, layout="constrained")
     axes = figure.subplot_mosaic(rows, height_ratios=[1.6, *[1] * (len(rows) - 1)])  # type: ignore[arg-type]
 
@@ -58,7 +56,11 @@ def plot_estimate(
     if gains is not None:  # their phases would scramble the angles
         channels = (channels.movedim(0, -1) * gains.sgn().conj().to(channels)).movedim(-1, 0)
     _spectra(axes["spectra"], channels, active, array, None if capture is None else capture.geometry)
-    _receiver(axes, result, frame)
+    for name, (values, xlabel, ylabel) in found.items():
+        axes[name].plot(values.cpu(), ".", color=_BLUE)
+        axes[name].set(xlabel=xlabel, ylabel=ylabel)
+        for dead in values.isinf().nonzero()[:, 0].tolist():
+            axes[name].axvline(dead, color=_RED, linewidth=0.8)
     fit = "" if result.fit is None else f", fit {float(result.fit[frame]):.2f}"
     corrected = found or result.delay_window is not None
     verdict = (
@@ -66,10 +68,15 @@ def plot_estimate(
     )
     figure.suptitle(f"Frame {frame} of {len(result.active)}: {int(active.sum())} devices detected{fit}{verdict}")
     if path is not None:
-        with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):
-            figure.savefig(drawing, format=Path(path).suffix[1:].lower())
-            write_whole(path, drawing.getvalue())
+        save_picture(figure, Path(path))
     return figure
+
+
+def save_picture(figure: Figure, path: Path, dpi: int | None = None) -> None:
+    """In the format of its ending. A PDF has TrueType fonts, as IEEE's checker demands."""
+    with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):
+        figure.savefig(drawing, format=path.suffix[1:], dpi=dpi)
+        write_whole(path, drawing.getvalue())
 
 
 def check_picture(path: str | Path) -> None:
@@ -122,23 +129,17 @@ def _by_azimuth(rows: Tensor, geometry: Geometry) -> Tensor:
     return torch.stack([abs2(beam).mean(1) for beam in beams]).sum(0).amax(2)
 
 
-def _receiver(axes: dict[str, Axes], result: Estimate, frame: int) -> None:
-    if result.antenna_gains is not None:
-        gains = result.antenna_gains.cpu()
-        alive = gains.where(gains != 0, torch.nan)
-        axes["amplitude"].plot(20 * alive.abs().log10(), ".", color=_BLUE)
-        for antenna in (gains == 0).nonzero()[:, 0].tolist():
-            axes["amplitude"].axvline(antenna, color=_RED, linewidth=0.8)
-        axes["amplitude"].set(xlabel="antenna" + " (lines: dead)" * bool((gains == 0).any()), ylabel="gain (dB)")
-        axes["phase"].plot(alive.angle().rad2deg(), ".", color=_BLUE)
-        axes["phase"].set(xlabel="antenna", ylabel="phase (degrees)")
+def _receiver(result: Estimate, frame: int) -> dict[str, tuple[Tensor, str, str]]:
+    """Each panel's values, and the labels of its axes. NaN is not drawn, and a gain of -inf dB is a line."""
+    panels = {}
+    if (gains := result.antenna_gains) is not None:
+        panels["amplitude"] = 20 * gains.abs().log10(), "antenna" + " (lines: dead)" * (0 in gains), "gain (dB)"
+        panels["phase"] = gains.angle().rad2deg().where(gains != 0, torch.nan), "antenna", "phase (degrees)"
     if result.dc_offset is not None:
-        axes["dc_offset"].plot(result.dc_offset.abs().cpu(), ".", color=_BLUE)
-        axes["dc_offset"].set(xlabel="antenna", ylabel="|DC offset|", ylim=(0, None))
-    if result.antenna_delays is not None:
-        axes["antenna_delays"].plot(1e9 * result.antenna_delays.cpu(), ".", color=_BLUE)
-        axes["antenna_delays"].set(xlabel="antenna", ylabel="delay (ns)")
+        panels["dc_offset"] = result.dc_offset.abs(), "antenna", "|DC offset|"
     if result.frequency_offset is not None:
-        devices = result.active[frame].nonzero()[:, 0]
-        axes["frequency_offset"].plot(devices.cpu(), result.frequency_offset[frame, devices].cpu(), ".", color=_RED)
-        axes["frequency_offset"].set(xlabel="detected device", ylabel="cycles per symbol")
+        offsets = result.frequency_offset.where(result.active, torch.nan)[frame]
+        panels["frequency_offset"] = offsets, "detected device", "cycles per symbol"
+    if result.antenna_delays is not None:
+        panels["antenna_delays"] = 1e9 * result.antenna_delays, "antenna", "delay (ns)"
+    return panels

@@ -32,8 +32,8 @@ def test_smoothing_is_a_circular_average_of_the_neighbours_alone(rows):
     gaps = abs(places[:, None] - places)
     steps = np.minimum(gaps, shape - gaps).sum(-1)
     matrix = np.exp(-steps / (3.0 if rows == 1 else 1.2)) * (steps > 0)
-    values = drawn(3, len(places)).square()
-    assert np.allclose(prior.smoothed(values, prior.kernels[1]), values.numpy() @ matrix / matrix.sum(0), atol=1e-7)
+    values = drawn(1, 1, 3, len(places)).square()
+    assert np.allclose(prior.smoothed(values, slice(1, 2)), values.numpy() @ matrix / matrix.sum(0), atol=1e-7)
 
 
 def test_the_posterior_equals_quadrature():
@@ -42,7 +42,7 @@ def test_the_posterior_equals_quadrature():
     u = torch.tensor([0.1, 1.0, 2.0, 0.7, 9.0, 9.0], dtype=torch.float64)  # the last two make it surely active
     posterior = prior.posterior(learned, u.square().view(1, 1, 1, 6), torch.tensor(0.8))
     variances = prior.variances(learned)[0, 1:, 0].numpy()
-    weights = prior.smoothed(learned.shares, prior.kernels[2])[0, :, 0].numpy() + 0.002
+    weights = prior.smoothed(learned.shares, slice(2, 3))[0, :, 0].numpy() + 0.002
     x = np.add.outer(*(np.linspace(-8, 8, 161) * unit for unit in (1, 1j))).ravel()
     for angle in range(4):
         slabs = weights[1:, angle] / (np.pi * variances[:, angle]) @ np.exp(-(abs(x) ** 2) / variances[:, angle, None])
@@ -56,10 +56,10 @@ def test_the_posterior_equals_quadrature():
 def test_the_adcs_report_the_noise_that_they_have(changes):
     capture = small(2, dtype=torch.complex128, antennas=64, channel="rayleigh", activity=0.5, **changes)
     problem, variance = problem_of(capture, oversampling=1.25), torch.full((2, 1, 1, 1), 0.3, dtype=torch.float64)
-    cavity = problem.grid.to_angles(problem.predict(capture.H))
+    cavity = problem.grid.to_angles(problem.predict(capture.H, capture.s))
     cavity = cavity + drawn(*cavity.shape) * (variance / 2).sqrt()
     observation, noise = angular_gamp._through_adcs(problem, cavity, variance)
-    error = power(observation - problem.grid.to_angles(problem.predict(capture.H)))
+    error = power(observation - problem.grid.to_angles(problem.predict(capture.H, capture.s)))
     assert float((error / noise).mean()) == pytest.approx(1, abs=0.15)
 
 
@@ -116,9 +116,9 @@ def test_a_frame_that_lost_devices_is_run_again(monkeypatch):
     sound = result(capture).nmse_db
     iterates = AngularGAMP.iterates
 
-    def spoilt(self, problem, pace, *patience):
-        for iterate in iterates(self, problem, pace, *patience):
-            if pace == self.renewal:
+    def spoilt(self, problem, slowdown=1, *patience):
+        for iterate in iterates(self, problem, slowdown, *patience):
+            if slowdown == 1:
                 iterate.x[1] = torch.nan
             yield iterate
 

@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special
 from torch.nn.utils import parametrizations, prune
 
@@ -18,7 +16,6 @@ from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.operations import kernels
 from unfolded_mm.operations.denoiser import Denoiser
 from unfolded_mm.operations.elementary import erfcx, exp, log
-from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.operations.likelihood import Cells
 
 POINTS = {
@@ -133,16 +130,6 @@ def test_the_likelihood_from_inside_a_cell_to_far_outside(half_width):
     exact = Cells(*(side.double() for side in cell), spread, None).derivatives(prediction.double(), spread.double())
     assert torch.allclose(fused[0].double(), exact[0], rtol=1e-4, atol=1e-4)
     assert torch.allclose(fused[1].double(), exact[1], atol=5e-3)
-
-
-@given(st.integers(1, 6), st.integers(1, 9), st.floats(1, 3))
-def test_the_grid_at_any_size(rows, columns, oversampling):
-    grid, rng = FourierGrid((rows, columns), oversampling), torch.Generator()
-    angles, antennas = (torch.randn(2, 2, 3, size, generator=rng) for size in (grid.size, rows * columns))
-    for operation, planes in ((grid.to_antennas, angles), (grid.tapered, angles), (grid.to_angles, antennas)):
-        with kernels.allowed(True):
-            fused = operation(planes)
-        assert distance(fused, operation(planes)) < 1e-5
 
 
 def test_gradients_and_double_precision_keep_to_torch():

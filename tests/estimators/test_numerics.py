@@ -6,7 +6,7 @@ import torch
 import unfolded_mm as um
 from tests.helpers import arrays_of, distance, small
 from unfolded_mm.estimators.precision import working_dtype
-from unfolded_mm.system.operator import PilotOperator
+from unfolded_mm.system.operator import Operator
 from unfolded_mm.system.planes import to_planes
 
 
@@ -97,6 +97,6 @@ def test_both_forms_of_the_pilot_product_are_the_complex_one(shape):
     rng = torch.Generator()
     matrix = torch.randn(shape, dtype=torch.complex128, generator=rng)
     x, z = (torch.randn(2, rows, 3, dtype=matrix.dtype, generator=rng) for rows in (shape[2], shape[1]))
-    operator = PilotOperator.of(matrix)
+    operator = Operator.of(matrix)
     assert distance(operator.apply(to_planes(x)), to_planes(matrix @ x)) < 1e-14
     assert distance(operator.adjoint(to_planes(z)), to_planes(matrix.mH @ z)) < 1e-14

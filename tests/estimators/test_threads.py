@@ -17,6 +17,7 @@ from unfolded_mm.estimators import threads
 @pytest.fixture(autouse=True)
 def two_threads_and_small_chunks(monkeypatch):
     monkeypatch.setattr("unfolded_mm.estimators.base._CHUNK_ENTRIES", 8000)
+    monkeypatch.setattr("unfolded_mm.adaptation.blocks._CHANNELS", 1)  # blocks of 16 frames
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     yield
@@ -32,7 +33,7 @@ def spied(name="unfolded_plus"):
 
 
 @pytest.mark.parametrize("name", ["unfolded_plus", "mm"])
-@pytest.mark.parametrize(("frames", "changes"), [(7, {}), (100, {"activity": 0.16}), (100, {"dc_offset_db": -10})])
+@pytest.mark.parametrize(("frames", "changes"), [(7, {}), (48, {"activity": 0.16}), (32, {"dc_offset_db": -10})])
 def test_shared_frames_give_the_result_of_one_thread(name, frames, changes):
     capture, (estimator, seen) = small(frames, **changes), spied(name)
     shared = um.estimate(capture, estimator)

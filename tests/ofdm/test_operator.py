@@ -94,20 +94,20 @@ def test_the_true_channels_leave_the_noise_alone(layout):
     keys = {"snr_db": 80, "phase_error_deg": 30, "gain_error_db": 1, "dc_offset_db": 0, "receiver_known": True}
     capture = frames_of(layout, **keys, channel="clusters")
     problem = Problem.of(capture, pilots_of(capture))
-    left = problem.observation - problem.predict(capture.H)
-    assert float(problem.on_subcarriers(problem.weighted(left)).abs().square().mean()) == pytest.approx(1, abs=0.25)
-    assert problem.on_subcarriers(left).shape == (2, 3, 3, 13)
+    left = problem.observation - problem.predict(capture.H, capture.s)
+    left = capture.band.to_subcarriers(to_complex(problem.weighted(left)).mT.reshape(capture.R.shape))
+    assert float(left.abs().square().mean()) == pytest.approx(1, abs=0.25)
     rows = problem.rows(capture.H)
     projected = problem.estimate(rows, torch.zeros(2, 7)).channels
-    assert torch.allclose(problem.signal(rows), problem.predict(projected))
-    assert (problem.signal(rows) - problem.predict(capture.H)).norm() < 0.02 * problem.observation.norm()
+    assert torch.allclose(problem.signal(rows), problem.predict(projected, capture.s))
+    assert (problem.signal(rows) - problem.predict(capture.H, capture.s)).norm() < 0.02 * problem.observation.norm()
 
 
 def test_pilots_and_gains_may_change_from_frame_to_frame():
     plain = frames_of("guard bands")
     pilots, gains = complex_normal(generator(1), 2, 7, 3, 13).cdouble(), torch.arange(1.0, 15).view(2, 7)
     capture = Capture(plain.R, pilots, gains, 1, s=plain.s, subcarrier_spacing=30e3, subcarriers=plain.subcarriers)
-    predicted = to_complex(Problem.of(capture, pilots_of(capture)).predict(plain.H))
+    predicted = to_complex(Problem.of(capture, pilots_of(capture)).predict(plain.H, plain.s))
     whole = build_estimator("oracle")(capture).channels
     for frame in range(2):
         assert np.allclose(predicted[frame], sampled(capture, plain.H[frame], frame))

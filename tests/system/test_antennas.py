@@ -40,7 +40,11 @@ def test_oracle_is_the_lmmse_of_each_antenna():
 def test_the_score_is_the_slope_of_the_likelihood():
     capture = small(1, bits=2, dtype=torch.complex128, noise_spread_db=4, fine_antennas=6, fine_bits=3, **RECEIVER)
     problem = Problem.of(capture, pilots_of(capture))
-    prediction, variance, unit = to_complex(problem.predict(capture.H))[0].numpy(), 0.4, float(problem.noise_var)
+    prediction, variance, unit = (
+        to_complex(problem.predict(capture.H, capture.s))[0].numpy(),
+        0.4,
+        float(problem.noise_var),
+    )
     gains, thresholds = capture.antenna_gains.numpy(), capture.antenna_thresholds[0].numpy()
     edges = np.pad(thresholds, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
     std = np.sqrt((abs(gains) ** 2 * variance * unit + capture.antenna_noise_var.numpy()) / 2)
@@ -64,7 +68,9 @@ def test_the_score_is_the_slope_of_the_likelihood():
 def test_the_linear_model_has_the_noise_that_it_states():
     capture = small(16, bits=2, activity=0.5, channel="rayleigh", fine_antennas=4, **RECEIVER)
     problem = Problem.of(capture, pilots_of(capture))
-    error = (problem.observation - problem.predict(capture.H)).square().sum(1).mean(1) * problem.precision[:, 0, 0]
+    error = (problem.observation - problem.predict(capture.H, capture.s)).square().sum(1).mean(1) * problem.precision[
+        :, 0, 0
+    ]
     assert error.mean(0).log().abs().max() < 0.35
 
 

@@ -1,7 +1,7 @@
 """Users' own YAML files, however their editor encoded them. Hydra reads plain UTF-8 alone."""
 
-import codecs
 import io
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
@@ -17,13 +17,6 @@ from unfolded_mm.errors import InputError
 
 CONFIG_MODULE = "unfolded_mm.conf"
 PRESET_GROUPS = ("experiment/", "preset/")
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -68,9 +61,8 @@ def in_utf8() -> Iterator[None]:
 
 
 def _decoded(path: Path, data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     try:
-        return data.decode(encoding)
+        return data.decode(json.detect_encoding(data))  # YAML has the same rules as JSON
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"line {line} of {path} is not valid UTF-8: save the file as UTF-8") from error

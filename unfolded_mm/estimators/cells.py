@@ -9,7 +9,7 @@ from unfolded_mm.operations.likelihood import Cells
 from unfolded_mm.system.antennas import OUTER_CELL, Antennas
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import per_frame
-from unfolded_mm.system.quantiser import look_up
+from unfolded_mm.system.quantiser import look_up, midpoints
 
 
 def shared_cells(capture: Capture, noise_var: Tensor, thermal: Tensor, input_power: Tensor, peak: int) -> Cells:
@@ -18,7 +18,7 @@ def shared_cells(capture: Capture, noise_var: Tensor, thermal: Tensor, input_pow
     thresholds, index = capture.thresholds, capture.cells.long()
     beyond = OUTER_CELL * (peak * capture.input_power).sqrt()[:, None] + thresholds.abs().amax(1, keepdim=True)
     edges = torch.cat((-beyond, thresholds, beyond), dim=1) / noise_var.sqrt()[:, None]
-    centre = look_up(((edges[:, 1:] + edges[:, :-1]) / 2).to(thermal), index)
+    centre = look_up(midpoints(edges).to(thermal), index)
     half_width = look_up((edges.diff(dim=1) / 2).to(thermal), index)
     return Cells(
         centre, half_width, thermal, input_power * per_frame(edges[:, 1] == 0) if edges.shape[1] == 3 else None

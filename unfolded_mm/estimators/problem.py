@@ -24,7 +24,7 @@ from unfolded_mm.system.antennas import Antennas
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.linearisation import MOST_WEIGHT, linearised, thermal_noise, typical_noise, whitened
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import marked_first, per_frame, take_rows, to_complex, to_planes
+from unfolded_mm.system.planes import marked_first, per_frame, take_rows, to_planes
 
 _LEAST_SNR = 1e-12
 
@@ -87,10 +87,8 @@ class Problem:
         return Problem(capture, pilots, self.grid, self.observation[frames], self.noise_var[frames])
 
     def on(self, grid: Grid) -> "Problem":
-        """The same on another ``grid``, with all that is cached and does not depend on the grid."""
-        other = replace(self, grid=grid)
-        vars(other).update({name: value for name, value in vars(self).items() if name not in ("grid", "scale")})
-        return other
+        """The same on another ``grid``."""
+        return replace(self, grid=grid)
 
     @cached_property
     def snr(self) -> Tensor:
@@ -167,9 +165,9 @@ class Problem:
         """``Cells.linearise`` for a ``prediction`` of the slots with ``variance`` [F, 1, slots or 1, 1]."""
         assert self.cells is not None
         slots = self.pilots.slots
-        pooled: Callable[[Tensor], Tensor] | None = None
+        pooled: Callable[[Tensor], Tensor] = slots.pooled
         if slots.crest is not None:
-            variance, pooled = variance.expand(-1, -1, prediction.shape[2], -1), slots.pooled
+            variance = variance.expand(-1, -1, prediction.shape[2], -1)
         elif variance.shape[2] > 1 and self.pilots.bursty:
             pooled = partial(torch.mean, dim=1, keepdim=True)
         observation, noise = self.cells.linearise(
@@ -207,10 +205,9 @@ class Problem:
         """The noiseless ``observation`` that complex ``rows`` [F, K, M] give."""
         return self.pilots.slots.to_samples(to_planes(self.pilots.send(rows)))
 
-    def predict(self, channels: Tensor, used: Tensor | None = None) -> Tensor:
-        """The noiseless ``observation`` of ``channels``, as an ``Estimate`` has them, or of those ``used`` [F, N]."""
+    def predict(self, channels: Tensor, used: Tensor) -> Tensor:
+        """The noiseless ``observation`` of the ``channels`` of an ``Estimate``, from the devices ``used`` [F, N]."""
         capture, frame = self.capture, torch.arange(len(channels), device=channels.device)[:, None]
-        used = torch.ones_like(frame, dtype=torch.bool).expand(-1, capture.devices) if used is None else used
         devices, used = marked_first(used)
         size = ((capture.g / self.noise_var[:, None]).gather(1, devices).sqrt() * used).to(self.observation)
         rows = self.ahead_of_gains(channels.movedim(1, -1)[frame, devices].to(capture.R))
@@ -219,11 +216,6 @@ class Problem:
             return to_planes((pilots * size[..., None]).mT @ rows)
         sent = torch.einsum("fktp,fkpm->ftpm", pilots * size[..., None, None], rows)
         return to_planes(capture.band.to_samples(sent, 2).flatten(1, 2))
-
-    def on_subcarriers(self, planes: Tensor) -> Tensor:
-        """``planes`` that are laid out like ``observation``, as complex [F, M, T, P]. Narrowband has P = 1."""
-        samples = to_complex(planes).mT.unflatten(2, (self.capture.pilot_length, -1))
-        return samples if self.capture.band is None else self.capture.band.to_subcarriers(samples)
 
     def ahead_of_gains(self, values: Tensor) -> Tensor:
         """Complex ``values`` [..., M] over the antennas' gains."""

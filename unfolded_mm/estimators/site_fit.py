@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.planes import abs2, energies, unit_rows
+from unfolded_mm.operations.inverse import inverse_and_log_det
+from unfolded_mm.system.planes import abs2, identity, unit_rows
 from unfolded_mm.system.site import Site
 
 _COMPONENTS, _ROUNDS = (4, 16, 32, 64, 128), 12
@@ -55,14 +56,12 @@ def _from_shares(rows: Tensor, shares: Tensor, shrinkage: float) -> Site:
     """The covariances of ``rows`` [n, M], which belong to each component by their ``shares`` [n, C]."""
     pooled, counts = rows.T @ rows.conj() / len(rows), shares.sum(0) + 1e-3
     sums = torch.stack([(rows[share > 1e-4].T * share[share > 1e-4]) @ rows[share > 1e-4].conj() for share in shares.T])
-    floor = (_FLOOR + 0.1 / len(rows)) * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    floor = (_FLOOR + 0.1 / len(rows)) * identity(rows.shape[1], rows)
     return Site((sums + shrinkage * pooled) / (counts + shrinkage)[:, None, None] + floor, counts / counts.sum())
 
 
 def _log_densities(site: Site, rows: Tensor) -> Tensor:
     """log p(row, component), [n, C], less a constant."""
-    identity = torch.eye(site.antennas, dtype=rows.dtype, device=rows.device)
-    roots = torch.linalg.cholesky(site.covariances + _NOISE * identity)
-    whiteners = torch.linalg.solve_triangular(roots, identity, upper=False)
-    distances = torch.stack([energies(rows @ whitener.T) for whitener in whiteners], dim=1)
-    return site.weights.log() - 2 * roots.diagonal(dim1=1, dim2=2).real.log().sum(1) - distances
+    inverses, log_dets = inverse_and_log_det(site.covariances + _NOISE * identity(site.antennas, rows))
+    distances = torch.stack([torch.linalg.vecdot(rows, rows @ inverse.T).real for inverse in inverses], dim=1)
+    return site.weights.log() - log_dets - distances

@@ -27,21 +27,10 @@ def shared_out(work: Callable[[_Item], _Result], items: Sequence[_Item], workers
     """``work`` on each item, in inference mode if there are several ``workers``. An interrupt cancels what is left."""
     if min(workers, len(items)) < 2:
         return [work(item) for item in items]
-    pool = _pool(workers, os.getpid())
-    futures = []
-
-    @torch.inference_mode()
-    def task(item: _Item) -> _Result:
-        _SHARING.set(True)
-        return work(item)
-
-    try:
-        for item in items:
-            futures.append(pool.submit(copy_context().run, task, item))
-        return [future.result() for future in futures]
-    finally:
-        for future in futures:
-            future.cancel()
+    context = copy_context()
+    context.run(_SHARING.set, True)
+    task = torch.inference_mode()(work)
+    return list(_pool(workers, os.getpid()).map(lambda item: context.copy().run(task, item), items))
 
 
 @cache

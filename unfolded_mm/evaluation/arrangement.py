@@ -6,13 +6,11 @@ from functools import cached_property
 from typing import Any
 
 from unfolded_mm.evaluation.identity import conditions_of
-from unfolded_mm.evaluation.labels import AXIS_TITLES, describe
+from unfolded_mm.evaluation.labels import describe
 from unfolded_mm.evaluation.records import PointRecord
 from unfolded_mm.evaluation.style import Look
 from unfolded_mm.io.defaults import completed
 from unfolded_mm.simulation.scenario import Scenario
-
-__all__ = ["AXIS_TITLES", "Arrangement", "describe"]
 
 
 @dataclass(frozen=True)

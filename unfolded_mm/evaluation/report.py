@@ -1,12 +1,10 @@
 """The report on finished points: results.csv, times.csv, results.tex, figures and TensorBoard events."""
 
-import io
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from unfolded_mm.evaluation import figures
@@ -16,6 +14,7 @@ from unfolded_mm.evaluation.records import PointRecord
 from unfolded_mm.evaluation.style import Look
 from unfolded_mm.evaluation.table import latex, result_rows, summary, time_rows, write_csv
 from unfolded_mm.io.atomic import write_whole, writing
+from unfolded_mm.plot import save_picture
 
 # With more points than this, a panel for each would be unreadable.
 _MOST_PANELS = 12
@@ -46,9 +45,7 @@ def write_report(records: Sequence[PointRecord], folder: Path, look: Look | None
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
-    """Write a PNG and a PDF. The PDF has TrueType fonts, as IEEE's checker demands."""
+    """Write a PNG and a PDF."""
     for kind in _KINDS:
-        with io.BytesIO() as drawing, rc_context({"pdf.fonttype": 42}):
-            figure.savefig(drawing, format=kind, dpi=300)
-            write_whole(stem.with_suffix(f".{kind}"), drawing.getvalue())
+        save_picture(figure, stem.with_suffix(f".{kind}"), dpi=300)
         figure.set_layout_engine("none")  # keep the layout that the first drawing found

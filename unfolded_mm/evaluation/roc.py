@@ -31,6 +31,5 @@ class Roc:
         """The miss rate at a false-alarm rate below 1. Within a bin the threshold is taken as randomised."""
         if not self.active or not self.silent:
             return None
-        alarms, misses = self.curve()
-        last = int(np.searchsorted(alarms, fpr, side="right")) - 1
-        return float(np.interp(fpr, alarms[last : last + 2], misses[last : last + 2]))
+        # Of equal false-alarm rates, this takes the last, which has the fewest misses.
+        return float(np.interp(fpr, *self.curve()))

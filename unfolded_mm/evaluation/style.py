@@ -58,15 +58,13 @@ class Look:
         columns = math.ceil(count / rows)
         height = min(max(0.7 * width / columns, 1.75), 2.4) * rows + 0.6
         figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
-        grid: list[Axes] = []
-        for position in range(1, count + 1):
-            axes = figure.add_subplot(rows, columns, position, sharey=grid[0] if grid and share else None)
+        grid = list(figure.subplots(rows, columns, sharey=share, squeeze=False).flat)
+        while len(grid) > count:
+            grid.pop().remove()
+        for axes in grid:
             axes.grid(alpha=0.3)
-            axes.tick_params(
-                which="both", labelsize=self.font_size - 1, labelleft=not share or not (position - 1) % columns
-            )
+            axes.tick_params(which="both", labelsize=self.font_size - 1)
             axes.xaxis.label.set_fontsize(self.font_size)
-            grid.append(axes)
         return figure, grid
 
     def set_title(self, axes: Axes, text: str) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -18,7 +18,6 @@ _COHERENCE, _MOST_PER_PORT = 0.9, 8
 # Rays come mostly from near the horizon: the sine of the elevation is Laplacian, with this scale.
 _HEIGHT = 0.12
 _CANDIDATES = 12_000
-_MADE: WeakKeyDictionary[Geometry, dict[tuple[float, int], list["Subarray"]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,24 +46,24 @@ def unpacked(values: Tensor) -> Tensor:
     return torch.complex(square + square.mT, square - square.mT)
 
 
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
 def subarrays(geometry: Geometry, coherence: float = _COHERENCE, per_port: int = _MOST_PER_PORT) -> list[Subarray]:
-    """They are made once, on the CPU, and kept for as long as the ``geometry`` is."""
-    made = _MADE.setdefault(geometry, {})
-    if (key := (coherence, per_port)) not in made:
-        parts = [part for panel in range(geometry.panels) for part in _cut(geometry, geometry.panel == panel)]
-        with torch.inference_mode(False), torch.device("cpu"):
-            made[key] = [_subarray(geometry, part, *key) for part in parts]
-    return made[key]
+    """They are made once, on the CPU."""
+    parts = (
+        part for panel in range(geometry.panels) for part in _cut(geometry, np.flatnonzero(geometry.panel == panel))
+    )
+    with torch.device("cpu"):
+        return [_subarray(geometry, part, coherence, per_port) for part in parts]
 
 
-def _cut(geometry: Geometry, chosen: np.ndarray) -> list[np.ndarray]:
-    """The ``chosen`` ports, halved across their longest side until each part is small enough."""
-    ports = np.flatnonzero(chosen)
+def _cut(geometry: Geometry, ports: np.ndarray) -> list[np.ndarray]:
+    """The ``ports``, halved across their longest side until each part is small enough."""
     if np.bincount(geometry.polarisation[ports]).max() <= _MOST_PORTS:
         return [ports]
     positions = geometry.positions[ports]
     halves = np.array_split(ports[np.lexsort(positions.T[np.ptp(positions, axis=0).argsort()])], 2)
-    return [part for half in halves for part in _cut(geometry, np.isin(np.arange(len(chosen)), half))]
+    return [part for half in halves for part in _cut(geometry, np.sort(half))]
 
 
 def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float, per_port: int) -> Subarray:

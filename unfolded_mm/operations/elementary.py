@@ -67,14 +67,6 @@ def erfcx(x: Real) -> Real:
 
 
 @helper
-def mean(values: Array) -> Real:
-    total = f32(0)
-    for index in range(len(values)):
-        total += values[index]
-    return total / f32(len(values))
-
-
-@helper
 def _cubic(c: Array, x: Real) -> Real:
     """Horner's rule is written out. LLVM unrolls a loop for some CPUs alone, and on others the caller stays scalar."""
     return c[0] + x * (c[1] + x * (c[2] + x * c[3]))

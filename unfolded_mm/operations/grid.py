@@ -2,17 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import reduce
 
-import numpy as np
 import torch
-from numpy import float32 as f32
 from torch import Tensor
+from torch.signal.windows import cosine
 
 from unfolded_mm.errors import InputError, check_choice, check_number
 from unfolded_mm.limits import check_bytes
-from unfolded_mm.operations import kernels
-from unfolded_mm.operations.kernels import Array, Kernel
 from unfolded_mm.system.planes import abs2, to_complex, to_planes
 
 
@@ -47,11 +44,8 @@ class Grid(ABC):
 
     def taper(self, like: Tensor) -> Tensor:
         """A sine window over the array, of unit mean power, [M]."""
-        taper = like.new_ones(1)
-        for size in self.array:
-            window = torch.sin((torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) * (math.pi / size))
-            taper = torch.kron(taper, window * 2**0.5)
-        return taper
+        windows = (cosine(size, dtype=like.dtype, device=like.device) * 2**0.5 for size in self.array)
+        return reduce(torch.kron, windows)
 
     def overlap(self, basis: "Grid", like: Tensor) -> Tensor:
         """The share of the power in each direction of a unitary ``basis`` that each angle gets, [M, G]."""
@@ -96,71 +90,6 @@ class FourierGrid(Grid):
     def analyse(self, antenna: Tensor) -> Tensor:
         angular = torch.fft.ifftn(antenna.unflatten(-1, self.array), s=self.shape, dim=self._axes, norm="ortho")
         return angular.flatten(self._axes[0])
-
-    def to_antennas(self, planes: Tensor) -> Tensor:
-        if not kernels.usable(planes):
-            return super().to_antennas(planes)
-        return self._unpacked(torch.fft.fftn(self._packed(planes, self.shape), dim=self._axes), self.array)
-
-    def to_angles(self, planes: Tensor) -> Tensor:
-        if not kernels.usable(planes):
-            return super().to_angles(planes)
-        angular = torch.fft.ifftn(self._packed(planes, self.array), dim=self._axes, norm="forward")
-        return self._unpacked(angular, self.shape)
-
-    def tapered(self, planes: Tensor) -> Tensor:
-        """Complex [F, K, G]: ``planes`` as seen through ``taper``, which keeps strong rays out of empty angles."""
-        if not kernels.usable(planes):
-            return self.analyse(self.synthesise(to_complex(planes)) * self.taper(planes))
-        extended = torch.fft.fftn(self._packed(planes, self.shape), dim=self._axes).contiguous()
-        extended.view(planes.dtype).mul_(self._window)
-        return torch.fft.ifftn(extended, dim=self._axes, norm="forward").flatten(2).contiguous()
-
-    @cached_property
-    def _window(self) -> Tensor:
-        taper = self.taper(torch.empty(0, dtype=torch.float32, device="cpu"))
-        return self._packed(taper.expand(1, 2, 1, -1), self.array).view(torch.float32)
-
-    def _packed(self, planes: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """Rows of ``shape`` as complex ones of the grid's, padded with zeros and scaled for an FFT that is not."""
-        frames, _, count, _ = planes.shape
-        rows = np.empty((frames, count, *self.shape), np.complex64)
-        _pack(planes, shape[-1], self.size**-0.5, self._lines(rows))
-        return torch.from_numpy(rows)
-
-    def _unpacked(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
-        lines = self._lines(rows.contiguous().numpy())
-        _unpack(lines, shape[-1], planes := np.empty((len(lines), 2, lines.shape[1], math.prod(shape)), f32))
-        return torch.from_numpy(planes)
-
-    def _lines(self, rows: Array) -> Array:
-        """Complex ``rows`` as real [F, K, lines, 2 x angles per line]. A linear array has one line."""
-        return rows.view(f32).reshape(*rows.shape[:2], -1, 2 * self.shape[-1])
-
-
-@Kernel
-def _pack(planes: Array, columns: int, scale: float, rows: Array) -> None:
-    """From ``planes`` [F, 2, K, lines x ``columns``] to ``rows`` [F, K, ., .], with the parts interleaved."""
-    for f in range(len(planes)):
-        for k in range(planes.shape[2]):
-            for line in range(rows.shape[2]):
-                out, real, imag = rows[f, k, line], planes[f, 0, k, line * columns :], planes[f, 1, k, line * columns :]
-                used = min(columns, len(real))
-                for m in range(used):
-                    out[2 * m], out[2 * m + 1] = f32(scale) * real[m], f32(scale) * imag[m]
-                padding = out[2 * used :]
-                for m in range(len(padding)):
-                    padding[m] = 0
-
-
-@Kernel
-def _unpack(rows: Array, columns: int, planes: Array) -> None:
-    for f in range(len(planes)):
-        for k in range(planes.shape[2]):
-            for line in range(planes.shape[3] // columns):
-                out, real, imag = rows[f, k, line], planes[f, 0, k, line * columns :], planes[f, 1, k, line * columns :]
-                for m in range(columns):
-                    real[m], imag[m] = out[2 * m], out[2 * m + 1]
 
 
 class MatrixGrid(Grid):

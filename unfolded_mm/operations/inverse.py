@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_mm.operations import kernels
 from unfolded_mm.operations.kernels import Array, Kernel
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, identity
 
 # Loops run over zeros up to a multiple of this, so that they have no remainder that is not vectorised.
 _PADDING = 16
@@ -17,9 +17,8 @@ _PADDING = 16
 def inverse_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """C^-1 [..., m, m] and log det C [...], of complex positive definite ``matrices``."""
     factor = torch.linalg.cholesky_ex(matrices).L
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     # A triangular solve and a product take half the time of cholesky_inverse.
-    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    half = torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
     return half.mH @ half, 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
 

@@ -1,6 +1,7 @@
 """Numba kernels: when an operation may use one, and how they are compiled and cached."""
 
 import hashlib
+import inspect
 import sys
 import threading
 import warnings
@@ -9,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
@@ -62,6 +63,9 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
+        # Numba's cache goes by this name and the date of one file. It would miss a change to a helper or a constant.
+        sources = map(Path.read_bytes, sorted(Path(inspect.getfile(function)).parent.glob("*.py")))
+        function.__qualname__ += hashlib.sha256(b"".join(sources)).hexdigest()[:12]
         self.function = function
         self.compiled: Any = None
 
@@ -87,8 +91,6 @@ def register_helpers() -> None:
 
 def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
     numba = _numba()
-    # Numba's cache goes by this name and the file's date. It would miss a change to a helper or a constant.
-    function.__qualname__ = f"{function.__name__}_{hashlib.sha256(_fingerprint(function)).hexdigest()[:12]}"
     with suppress(RuntimeError, OSError):  # the cache cannot be written
         cached = numba.njit(function, nogil=True, cache=True, **OPTIONS)
         try:
@@ -98,18 +100,6 @@ def _compiled(function: Callable[..., None], signature: tuple[Any, ...]) -> Any:
             cached.compile(signature)
         return cached
     return numba.njit(function, nogil=True, **OPTIONS)
-
-
-def _fingerprint(function: Callable[..., Any]) -> bytes:
-    """Of the code in memory, with the helpers and constants that it uses. The files may have changed since."""
-    code = function.__code__
-    parts = [code.co_code, repr((code.co_consts, code.co_names)).encode()]
-    for value in (function.__globals__.get(name) for name in code.co_names):
-        if hasattr(value, "__code__"):
-            parts.append(_fingerprint(value))  # type: ignore[arg-type]
-        elif isinstance(value, int | float | tuple | np.ndarray):
-            parts.append(np.asarray(value).tobytes())
-    return b"".join(parts)
 
 
 @cache

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from numpy import float32 as f32
@@ -11,7 +12,7 @@ from torch import Tensor
 from unfolded_mm.operations import kernels
 from unfolded_mm.operations.elementary import at_least, at_most, clamp, erfcx, exp
 from unfolded_mm.operations.kernels import Array, Kernel, Real, helper
-from unfolded_mm.system.planes import energy, rotated
+from unfolded_mm.system.planes import rotated, row_energy
 
 # Beyond this many standard deviations from a cell, the tail is continued by its asymptote.
 # Together with _WIDE it keeps erfc and exp clear of float32's denormals, which are slow.
@@ -24,8 +25,7 @@ _RUN, _MOST_LOCAL = 9, 2.0
 _CHANCE, _SAMPLES = 1.5, 32
 # The range of the factor that pins a 1-bit prediction to its power, and the least information times the variance.
 _PINNED, _LEAST_INFORMATION = (0.7, 1.2), 1e-4
-# A kernel sums this many samples at a time in single precision, so that long pilots lose none.
-_FLOAT32_TERMS = 4096
+_mean = partial(torch.mean, dim=(1, 2), keepdim=True)
 
 
 def truncated_gaussian(offset: Tensor, half_width: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,7 +91,7 @@ class Cells:
         self,
         prediction: Tensor,
         variance: Tensor,
-        pooled: Callable[[Tensor], Tensor] | None = None,
+        pooled: Callable[[Tensor], Tensor] = _mean,
         profile: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The Gaussian observation that says what the cells do, given a ``prediction`` of the noiseless signal.
@@ -101,30 +101,18 @@ class Cells:
         sample counts by its own information, so an antenna with less noise or a finer ADC counts for more.
 
         Args:
-            pooled: averages over the samples that are alike, if not all are. They then have a variance each.
+            pooled: averages over the samples that are alike, by default all. Each such set has a variance of its own.
             profile: the factor [F, 1, 1, M] on ``variance`` at each antenna. Each then has a noise of its own.
 
         Returns:
             The observation, and its noise variance [F, 1, samples or 1, M or 1].
         """
-        alike = pooled is profile is self.phase is None and variance.shape == self.thermal.shape == (
-            len(prediction),
-            1,
-            1,
-            1,
-        )
-        if alike and kernels.usable(prediction, variance, self.centre, self.half_width, self.thermal):
-            observation, noise = prediction.new_empty(prediction.shape), self.thermal.new_empty(self.thermal.shape)
-            powers = self.thermal, torch.zeros_like(noise) if self.sign_power is None else self.sign_power, variance
-            _linearise(self.centre, self.half_width, prediction, *powers, observation, noise)
-            return observation, noise
-
         thermal = self.thermal.amin(-1, keepdim=True)
         spread = variance + thermal
         if self.sign_power is not None:
             # Signs cannot stop the prediction's scale from drifting, so the known power has to.
             wanted = (self.sign_power - spread.mean(2, keepdim=True)).clamp_min(0) + 1e-6
-            pinned = (wanted / (_mean_power(prediction) + 1e-6)).sqrt().clamp(*_PINNED)
+            pinned = (wanted / (_mean(_powers(prediction)) + 1e-6)).sqrt().clamp(*_PINNED)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
         spreads = (variance if profile is None else variance * profile) + self.thermal
@@ -140,11 +128,8 @@ class Cells:
             score, information = score * share, information * share
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power
         # is the larger, and dividing by that keeps the observation from overshooting.
-        if pooled is None:
-            information, shown = information.mean((1, 2, 3), keepdim=True), _mean_power(score)
-        else:
-            information, shown = (pooled(part.mean(3, keepdim=True)) for part in (information, 2 * score.square()))
-        noise = information.maximum(shown).maximum(_LEAST_INFORMATION / spread).reciprocal()
+        information = pooled(information.mean(3, keepdim=True)).maximum(pooled(_powers(score)))
+        noise = information.maximum(_LEAST_INFORMATION / spread).reciprocal()
         observation = torch.addcmul(prediction, score, noise)
         if profile is None:
             return observation, (noise - variance).maximum(thermal)
@@ -161,8 +146,9 @@ def _usable_share(information: Tensor) -> Tensor:
     return (_MOST_LOCAL * usable).clamp_max(1)[:, None]
 
 
-def _mean_power(planes: Tensor) -> Tensor:
-    return energy(planes)[:, None, None, None] / (planes.shape[2] * planes.shape[3])
+def _powers(planes: Tensor) -> Tensor:
+    """The mean of |.|^2 over the antennas, [F, 1, samples, 1]."""
+    return row_energy(planes) / planes.shape[3]
 
 
 @helper
@@ -191,39 +177,3 @@ def _derivatives(
                 for m in range(centre.shape[3]):
                     at = f, part, t, m
                     score[at], information[at] = _one_sample(centre[at] - prediction[at], half_width[at], scales[m])
-
-
-@Kernel
-def _linearise(
-    centre: Array,
-    half_width: Array,
-    prediction: Array,
-    thermal: Array,
-    sign_power: Array,
-    variance: Array,
-    observation: Array,
-    noise: Array,
-) -> None:
-    count = centre[0].size
-    for f in range(len(centre)):
-        centres, halves = centre[f].reshape(count), half_width[f].reshape(count)
-        predicted, out, at = prediction[f].reshape(count), observation[f].reshape(count), (f, 0, 0, 0)
-        spread, pinned = variance[at] + thermal[at], f32(1)
-        if sign_power[at] > 0:
-            energy = 0.0
-            for i in range(count):
-                energy += predicted[i] * predicted[i]
-            wanted = at_least(sign_power[at] - spread, 0) + 1e-6
-            pinned = clamp(f32(math.sqrt(wanted / (2 * energy / count + 1e-6))), _PINNED[0], _PINNED[1])
-        scale, information, shown = f32(1 / math.sqrt(spread)), 0.0, 0.0
-        for start in range(0, count, _FLOAT32_TERMS):
-            middle, half, mean, score = centres[start:], halves[start:], predicted[start:], out[start:]
-            informations = squares = f32(0)
-            for i in range(min(_FLOAT32_TERMS, len(score))):
-                score[i], each = _one_sample(middle[i] - pinned * mean[i], half[i], scale)
-                informations, squares = informations + each, squares + score[i] * score[i]
-            information, shown = information + float(informations), shown + float(squares)
-        total = f32(1 / max(information / count, 2 * shown / count, _LEAST_INFORMATION / spread))
-        for i in range(count):
-            out[i] = pinned * predicted[i] + total * out[i]
-        noise[at] = at_least(total - variance[at], thermal[at])

@@ -40,7 +40,7 @@ def mixture_posterior(
     _, values, vectors = site.eigen
     if len(values) == 1:
         return _of_one(values[0].to(noise), rows, noise, snr, pooling)
-    values, vectors, overlap = values.to(noise)[:, None], vectors.to(rows), site.overlap.to(noise)
+    values, vectors, overlap = values.to(noise)[:, None], vectors.to(rows), abs2(vectors).to(noise)
     along, spread = torch.einsum("fkm,cmj->fckj", rows, vectors.conj()), torch.einsum("fkm,cmj->fckj", noise, overlap)
     seen, nominal, prior = abs2(along) / spread, values / spread, site.weights.to(noise).log()[:, None, None]
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -27,43 +26,26 @@ class Kernels(nn.Module):
 
     def forward(self, grid: Grid, like: Tensor) -> "Smoother":
         log_width, growth, log_decay = (value.to(like) for value in (self.log_width, self.growth, self.log_decay))
-        axes = tuple(range(-len(grid.shape), 0))
-        per_kernel = (-1, *(1,) * len(axes))
-        squared = like.new_zeros(())
-        for axis, antennas, angles in zip(axes, grid.array, grid.shape, strict=True):
-            bins = torch.fft.fftfreq(angles, 1 / antennas, dtype=squared.dtype, device=squared.device)
-            width = (log_width + growth * math.log(antennas / 128)).exp().view(per_kernel)
-            squared = squared + (bins.view(-1, *(1,) * (-1 - axis)) / width).square()
-        kernels = (-log_decay.exp().view(per_kernel) * squared.log1p()).clamp_min(-30).exp()
-        return Smoother(grid, torch.fft.rfftn(kernels / kernels.sum(axes, keepdim=True), dim=axes))
+        squared = like.new_zeros(len(growth), 1)  # of the distance over the width, [kernels, angles so far]
+        for antennas, angles in zip(grid.array, grid.shape, strict=True):
+            bins = torch.fft.fftfreq(angles, 1 / antennas, dtype=like.dtype, device=like.device)
+            width = (log_width + growth * math.log(antennas / 128)).exp()
+            squared = (squared[..., None] + (bins / width[:, None, None]).square()).flatten(1)
+        kernels = (-log_decay.exp()[:, None] * squared.log1p()).clamp_min(-30).exp()
+        return Smoother(grid, kernels)
 
 
 class Smoother:
-    """Kernels laid out on one grid."""
+    """Circular convolution over the angles of ``grid``, with ``kernels`` [C, G] that are scaled to a sum of 1."""
 
-    def __init__(self, grid: Grid, spectra: Tensor) -> None:
-        self._shape, self.spectra = grid.shape, spectra
-        self._axes = tuple(range(-len(grid.shape), 0))
+    def __init__(self, grid: Grid, kernels: Tensor) -> None:
+        self._shape = grid.shape
+        self._spectra = self._spectrum(kernels / kernels.sum(1, keepdim=True))[:, None]
 
-    def __call__(self, values: Tensor, kernels: slice = slice(1)) -> Tensor:
-        """Convolve non-negative ``values`` [rows, 1, G] with each of ``kernels``, giving [rows, kernels, G]."""
-        spectrum = torch.fft.rfftn(values.unflatten(-1, self._shape), dim=self._axes) * self.spectra[kernels]
-        return torch.fft.irfftn(spectrum, s=self._shape, dim=self._axes).flatten(self._axes[0]).relu()
+    def smooth(self, entries: Tensor, which: slice = slice(1)) -> Tensor:
+        """Non-negative ``entries`` [F, 1 or C, K, G] under some of the kernels, by default the first: [F, C, K, G]."""
+        smoothed = torch.fft.irfftn(self._spectrum(entries) * self._spectra[which], self._shape)
+        return smoothed.flatten(3).relu_()
 
-    def in_pairs(self, values: Tensor) -> Tensor:
-        """Convolve the i-th of ``values`` [..., pairs, G] with kernels 2 i and 2 i + 1, as real and imaginary part.
-
-        ``values`` are real numbers of a complex type.
-        """
-        spectrum = torch.fft.fftn(values.unflatten(-1, self._shape), dim=self._axes)
-        spectrum = spectrum.mul_(self._pairs[: values.shape[-2]])
-        return torch.fft.ifftn(spectrum, dim=self._axes, norm="forward").flatten(self._axes[0])
-
-    @cached_property
-    def _pairs(self) -> Tensor:
-        kernels = torch.fft.irfftn(self.spectra, s=self._shape, dim=self._axes)
-        return torch.fft.fftn(torch.complex(kernels[::2], kernels[1::2]), dim=self._axes, norm="forward")
-
-    def smooth(self, entries: Tensor) -> Tensor:
-        """Convolve ``entries`` [F, 1, K, G] with the first kernel."""
-        return self(entries.reshape(-1, 1, entries.shape[-1])).view_as(entries)
+    def _spectrum(self, values: Tensor) -> Tensor:
+        return torch.fft.rfftn(values.unflatten(-1, self._shape), self._shape)

@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded_mm.simulation.channels import SECTOR_DEG, Links, blended, gram
 from unfolded_mm.simulation.seeds import complex_normal, random_phase
 from unfolded_mm.simulation.tones import Tones
+from unfolded_mm.system.planes import phasor
 
 # Distances are log-uniform between these multiples of the array's length.
 _DISTANCE = (2.0, 40.0)
@@ -58,8 +59,7 @@ def spherical_waves(places: np.ndarray, array: tuple[int, int]) -> Tensor:
     up, along = (torch.arange(size, dtype=torch.float64) / 2 - (size - 1) / 4 for size in array)
     x, y, z = torch.from_numpy(places)[..., None, None, :].unbind(-1)
     distance = ((x + along).square() + (y + up[:, None]).square() + z.square()).sqrt().flatten(-2)
-    phase = (-2 * math.pi * distance.remainder(1)).float()
-    return torch.complex(phase.cos(), phase.sin())
+    return phasor((-2 * math.pi * distance.remainder(1)).float())
 
 
 def _places(rng: np.random.Generator, shape: tuple[int, ...], sector_deg: float, array: tuple[int, int]) -> np.ndarray:

@@ -3,13 +3,12 @@
 Devices are numbered as a cell hands resources out: the orthogonal ones first, and then those of other sequences.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from unfolded_mm.errors import InputError
-from unfolded_mm.simulation.pilots import is_prime
+from unfolded_mm.simulation.pilots import zadoff_chu_symbols
 from unfolded_mm.system.band import Band
 
 _GROUPS, _SHORTEST = 30, 36
@@ -22,6 +21,8 @@ _FIRST_DMRS_SYMBOL, _IDENTITIES = 2, 2**16
 
 def srs(devices: int, symbols: int, band: Band, comb: int) -> np.ndarray:
     """Sounding signals (6.4.1.4) with no hopping: by comb offset, then cyclic shift, then sequence group."""
+    from sympy import prevprime
+
     comb, count = 2 if comb == 1 else comb, len(band.bins)
     if comb not in _SHIFTS or count % comb or count < _SHORTEST * comb:
         raise InputError(
@@ -31,9 +32,9 @@ def srs(devices: int, symbols: int, band: Band, comb: int) -> np.ndarray:
     _check_count("srs", devices, _GROUPS * _SHIFTS[comb] * comb)
     group, shift, offset = np.unravel_index(np.arange(devices)[:, None], (_GROUPS, _SHIFTS[comb], comb))
     tooth, place = np.divmod(np.arange(count), comb)
-    prime = next(number for number in range(count // comb - 1, 1, -1) if is_prime(number))
+    prime = prevprime(count // comb)
     # The low-PAPR sequence of 5.2.2.1, with v = 0.
-    base = _zadoff_chu(np.floor(prime * (group + 1) / 31 + 0.5).astype(int), tooth % prime, prime)
+    base = zadoff_chu_symbols(np.floor(prime * (group + 1) / 31 + 0.5).astype(int), tooth % prime, prime)
     pilots = base * np.exp(2j * np.pi * shift * tooth / _SHIFTS[comb]) * (place == offset) * comb**0.5
     return np.repeat(pilots[:, None], symbols, 1)
 
@@ -46,7 +47,7 @@ def prach(devices: int, symbols: int, band: Band, comb: int) -> np.ndarray:
     _check_count("prach", devices, (_PREAMBLE - 1) * (_PREAMBLE // zone))
     logical, shift = np.divmod(np.arange(devices)[:, None], _PREAMBLE // zone)
     root = np.where(logical % 2, _PREAMBLE - 1 - logical // 2, 1 + logical // 2)  # table 6.3.3.1-4
-    preambles = _zadoff_chu(root, (np.arange(_PREAMBLE) + shift * zone) % _PREAMBLE, _PREAMBLE)
+    preambles = zadoff_chu_symbols(root, (np.arange(_PREAMBLE) + shift * zone) % _PREAMBLE, _PREAMBLE)
     return np.repeat(np.fft.fft(preambles, norm="ortho")[:, None], symbols, 1)
 
 
@@ -65,10 +66,6 @@ def dmrs(devices: int, symbols: int, band: Band, comb: int) -> np.ndarray:
     signs = 1 - 2.0 * _gold(seeds[..., 0], count + 1)
     covers = (-1) ** (port % 2 * tooth + port // 4 * symbol)  # table 6.4.1.1.3-1
     return np.asarray((signs[..., 2 * tooth] + 1j * signs[..., 2 * tooth + 1]) * covers * (place == port // 2 % 2))
-
-
-def _zadoff_chu(root: np.ndarray, index: np.ndarray, length: int) -> np.ndarray:
-    return np.asarray(np.exp(-1j * math.pi * (root * index * (index + 1) % (2 * length)) / length))
 
 
 def _gold(seeds: np.ndarray, length: int) -> np.ndarray:

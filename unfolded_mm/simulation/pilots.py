@@ -1,6 +1,5 @@
 """Pilot matrices D, [N, T], of unit mean power."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -31,8 +30,7 @@ def zadoff_chu(rng: np.random.Generator, devices: int, length: int) -> np.ndarra
             f"{devices} devices: use longer pilots, or qpsk"
         )
     root, shift = np.divmod(np.arange(devices)[:, None], prime)
-    index = (np.arange(length) + shift) % prime
-    return np.exp(-1j * np.pi * ((root + 1) * index * (index + 1) % (2 * prime)) / prime)
+    return zadoff_chu_symbols(root + 1, (np.arange(length) + shift) % prime, prime)
 
 
 def zadoff_chu_count(length: int) -> int:
@@ -40,15 +38,16 @@ def zadoff_chu_count(length: int) -> int:
     return prime * (prime - 1)
 
 
-def is_prime(number: int) -> bool:
-    return all(number % factor for factor in range(2, math.isqrt(number) + 1))
+def zadoff_chu_symbols(root: np.ndarray, index: np.ndarray, length: int) -> np.ndarray:
+    """exp(-j pi root index (index + 1) / length)."""
+    return np.exp(-1j * np.pi * (root * index * (index + 1) % (2 * length)) / length)
 
 
 def _next_prime(number: int) -> int:
-    number = max(number, 3)
-    while not is_prime(number):
-        number += 1
-    return number
+    """The least odd prime that is no smaller."""
+    from sympy import nextprime
+
+    return int(nextprime(max(number, 3) - 1))
 
 
 PILOTS: dict[str, Callable[[np.random.Generator, int, int], np.ndarray]] = {

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_mm.system.planes import phasor
+
 
 class Tones(NamedTuple):
     """What a channel model needs to know of an OFDM signal.
@@ -22,8 +24,7 @@ class Tones(NamedTuple):
     def response(self, delays: Tensor | np.ndarray) -> Tensor:
         """exp(-j 2 pi f tau) of each of ``delays`` [...], complex64 [..., P]."""
         cycles = torch.as_tensor(delays, dtype=torch.float64)[..., None] * self.frequencies
-        phase = (-2 * math.pi * cycles.remainder(1)).float()
-        return torch.complex(phase.cos(), phase.sin())
+        return phasor((-2 * math.pi * cycles.remainder(1)).float())
 
     def random_paths(self, rng: np.random.Generator, links: int, paths: int) -> Tensor:
         """The responses [links, paths, P] of paths whose delays are uniform up to ``path_delay``."""

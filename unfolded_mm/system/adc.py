@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.limits import MAX_LEVELS
 from unfolded_mm.system.counts import are_counts, likeliest_power, place_thresholds
-from unfolded_mm.system.quantiser import Quantiser, count_below, increasing_table, look_up
+from unfolded_mm.system.quantiser import Quantiser, count_below, increasing_table, look_up, midpoints
 
 # With no thresholds, R counts as quantised if a frame has at most this many distinct values, and they repeat.
 _FEW_VALUES = 256
@@ -52,7 +52,7 @@ def read_adc(
 
     cells, stray = nearest_levels(samples, labels)
     if stray.any():
-        codes = None if are_counts(labels) else _code_range(samples, labels.shape[1], _midpoints(labels))
+        codes = None if are_counts(labels) else _code_range(samples, labels.shape[1], midpoints(labels))
         if codes is None:
             value = samples[stray][0]
             raise InputError(f"R holds {value:g}, which is not among the levels: give the levels that the ADC outputs")
@@ -81,7 +81,7 @@ def _per_frame(name: str, values: Any, samples: Tensor) -> Tensor:
 
 def nearest_levels(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """The index of each sample's nearest level, and whether it strays from that. ``levels`` may end in +inf."""
-    cells = count_below(samples, _midpoints(levels))
+    cells = count_below(samples, midpoints(levels))
     steps, sizes = levels.diff().nan_to_num(torch.inf, torch.inf), levels.nan_to_num(posinf=0).abs()
     allowed = _MATCH * steps.amin(1, keepdim=True) + 2e-7 * sizes.amax(1, keepdim=True)
     miss = (samples - look_up(levels.to(samples), cells)).abs_().flatten(1)
@@ -125,7 +125,7 @@ def _levels_from_thresholds(samples: Tensor, thresholds: Tensor) -> Tensor:
     # Some cells were never hit. If R is in the units of Y, each value lies in its own cell and labels it.
     edges = thresholds.expand(len(samples), -1)
     reach = samples.abs().amax((1, 2, 3)).double()[:, None] + edges.abs().amax(1, keepdim=True)
-    middles = _midpoints(torch.cat((-2 * reach, edges, 2 * reach), dim=1))
+    middles = midpoints(torch.cat((-2 * reach, edges, 2 * reach), dim=1))
     cells = count_below(samples, edges)
     levels = middles.scatter(1, cells.flatten(1).long(), samples.flatten(1).double())
     labelled = torch.equal(look_up(levels.to(samples), cells), samples)
@@ -162,12 +162,8 @@ def _thresholds_from_levels(
     if levels.shape[1] == 2:
         return levels.new_zeros(1, 1), "its threshold at zero"
     if not are_counts(levels) or (levels != levels[0]).any():
-        return _midpoints(levels), "thresholds midway between them"
+        return midpoints(levels), "thresholds midway between them"
     return place_thresholds(levels[0], _histogram(cells, levels.shape[1]), input_power, stated)
-
-
-def _midpoints(values: Tensor) -> Tensor:
-    return (values[:, 1:] + values[:, :-1]) / 2
 
 
 def _histogram(cells: Tensor, count: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_mm.system.bussgang import bussgang, with_centroids
 from unfolded_mm.system.planes import abs2, rotated, to_planes
-from unfolded_mm.system.quantiser import Quantiser
+from unfolded_mm.system.quantiser import Quantiser, midpoints
 
 if TYPE_CHECKING:
     from unfolded_mm.system.capture import Capture
@@ -115,7 +115,7 @@ class Antennas:
         reach = self.thresholds.nan_to_num(posinf=0).abs().amax(-1, keepdim=True)
         beyond = OUTER_CELL * self._power().sqrt().mT + reach
         edges = torch.cat((-beyond, self.thresholds.minimum(beyond), beyond), dim=-1)
-        centre, half_width = self._look_up((edges[..., 1:] + edges[..., :-1]) / 2), self._look_up(edges.diff() / 2)
+        centre, half_width = self._look_up(midpoints(edges)), self._look_up(edges.diff() / 2)
         return torch.where(self.unquantised, samples, centre), half_width * ~self.unquantised
 
     def slope(self) -> Tensor:

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_mm.system.planes import phasor
+
 
 def adjacent(symbols: int) -> Tensor:
     """The times t - (T - 1) / 2 of symbols that follow each other. A channel is that at the middle of the pilot."""
@@ -13,5 +15,4 @@ def adjacent(symbols: int) -> Tensor:
 
 def phasors(frequency: Tensor, times: Tensor) -> Tensor:
     """E[..., t] = exp(j 2 pi f times[t]) for ``frequency`` [...] in cycles per symbol."""
-    angle = 2 * math.pi * frequency[..., None] * times.to(frequency)
-    return torch.complex(angle.cos(), angle.sin())
+    return phasor(2 * math.pi * frequency[..., None] * times.to(frequency))

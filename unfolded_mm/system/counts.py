@@ -9,7 +9,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.quantiser import gaussian_cells
+from unfolded_mm.system.quantiser import gaussian_cells, midpoints
 
 # Past this, floating-point numbers are whole because of their size alone.
 LARGEST_COUNT = 2**17
@@ -34,7 +34,7 @@ def place_thresholds(
     """
     step = float(levels.diff().min())
     zero = _zero(levels, histogram.sum(0), step)
-    edges = (levels[None, 1:] + levels[None, :-1]) / 2 - zero
+    edges = midpoints(levels[None]) - zero
     # The mean square is only a start, because it misses what was clipped.
     rough = 2 * histogram @ (levels - zero).square() / histogram.sum(1) + step**2 / 6
     power = likeliest_power(edges, histogram, rough)

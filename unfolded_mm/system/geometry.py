@@ -62,14 +62,9 @@ class Geometry:
         return (shape, index.argsort()) if whole and np.abs(error).max() < _ON_LATTICE else None
 
     def reordered(self, order: np.ndarray | Tensor) -> "Geometry":
-        """Of the antennas that ``order`` lists. The same order gives the same object, so what is made of it is kept."""
-        if (key := (index := np.asarray(order)).tobytes()) not in self._reordered:
-            self._reordered[key] = Geometry(self.positions[index], self.polarisation[index], self.panel[index])
-        return self._reordered[key]
-
-    @cached_property
-    def _reordered(self) -> dict[bytes, "Geometry"]:
-        return {}
+        """Of the antennas that ``order`` lists."""
+        index = np.asarray(order)
+        return Geometry(self.positions[index], self.polarisation[index], self.panel[index])
 
     def steering(self, directions: np.ndarray) -> np.ndarray:
         """exp(-j 2 pi position . direction), [..., M], for unit vectors [..., 3]."""

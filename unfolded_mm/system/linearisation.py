@@ -9,7 +9,7 @@ from unfolded_mm.limits import check_bytes
 from unfolded_mm.system.antennas import Antennas
 from unfolded_mm.system.bussgang import bussgang, distortion_covariance, with_centroids
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import per_frame, to_complex, to_planes
+from unfolded_mm.system.planes import identity, per_frame, to_complex, to_planes
 from unfolded_mm.system.quantiser import look_up
 
 # Thermal noise is taken to be at least this share of the input power, so that a noise_var of 0 can be used.
@@ -85,8 +85,7 @@ def whitened(capture: Capture, centroids: bool) -> tuple[Tensor, Tensor]:
     size = 30 * 8 * capture.frames * capture.pilot_length**2
     check_bytes(f"covariance=full with {capture.pilot_length} pilot symbols", size, "use covariance=diagonal")
     symbols = capture.D.mT.to(torch.complex128)
-    identity = torch.eye(capture.pilot_length, dtype=symbols.dtype, device=symbols.device)
-    noise = thermal_noise(capture)[:, None, None] * identity
+    noise = thermal_noise(capture)[:, None, None] * identity(capture.pilot_length, symbols)
     observation = capture.R.mT.to(symbols.dtype)
     if capture.quantiser is not None and capture.cells is not None:
         quantiser = with_centroids(capture.quantiser, capture.input_power) if centroids else capture.quantiser

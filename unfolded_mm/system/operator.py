@@ -1,13 +1,12 @@
 """The pilot part of the measurement operator. The paper's Phi is P kron U; only P and U are ever formed."""
 
 import math
-from abc import ABC, abstractmethod
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.planes import abs2, take_rows
+from unfolded_mm.system.planes import abs2, smaller_gram, take_rows
 from unfolded_mm.system.slots import Samples
 
 # Gauss's three real products pay for their extra sums once T K / (T + K) reaches this.
@@ -15,58 +14,78 @@ _GAUSS_SIZE = 56
 _SAMPLED, _GOLDEN = 24, (math.sqrt(5) - 1) / 2
 # With fewer slots or rows than this, there is too little to average over.
 _FEWEST = 8
-_CONFUSABLE = 0.55
 # The kurtosis of a pilot's samples: 1 at constant power, and 2 if they are Gaussian.
 BURSTY = 3.5
 
 
-class Operator(ABC):
+class Operator:
     """Multiplication of planes by a matrix A with unit columns, from the K rows of x to the slots of the data.
 
-    For narrowband a row is a device and a slot is a pilot symbol.
+    For narrowband a row is a device and a slot is a pilot symbol. ``WidebandOperator`` does the same for OFDM.
+
+    Attributes:
+        rows: the transposed real form of A, [F or 1, 2, K, 2 T], so that a device is a row of each plane.
     """
 
+    def __init__(self, rows: Tensor) -> None:
+        self.rows = rows
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "Operator":
+        """From a complex ``matrix`` [F or 1, T, K]."""
+        real, imag = matrix.real.mT, matrix.imag.mT
+        return cls(torch.stack((torch.cat((real, imag), dim=2), torch.cat((-imag, real), dim=2)), dim=1))
+
     @property
-    @abstractmethod
     def devices(self) -> int:
         """K."""
+        return self.rows.shape[2]
 
     @property
-    @abstractmethod
     def symbols(self) -> int:
         """The number of slots."""
+        return self.rows.shape[3] // 2
 
-    @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
         """[F, 2, K, G] to [F, 2, slots, G]."""
+        if self._gauss is None:
+            return multiply(self.rows.flatten(1, 2).mT, x)
+        imag, difference, total = self._gauss.mT
+        return _three_products(imag, difference, total, x)
 
-    @abstractmethod
     def adjoint(self, residual: Tensor) -> Tensor:
         """[F, 2, slots, G] to [F, 2, K, G]."""
+        if self._gauss is None:
+            return multiply(self.rows.flatten(1, 2), residual)
+        imag, difference, total = self._gauss
+        return _three_products(imag, total, difference, residual, -1)
 
-    @abstractmethod
     def curvature_bound(self, used: Tensor) -> Tensor:
-        """An upper bound [F] on lambda_max(A^H A) for the columns ``used`` [F, 1, K, 1]."""
+        """An upper bound [F] on lambda_max(A^H A) for the columns ``used`` [F, 1, K, 1]: the eigenvalues' 8-norm."""
+        power = torch.linalg.matrix_power(smaller_gram((self.rows * used).flatten(1, 2)), 4)
+        # The real form has each eigenvalue twice.
+        return (power.square().sum((1, 2)) / 2).clamp_min(1) ** (1 / 8)
 
-    @abstractmethod
     def restrict(self, devices: Tensor) -> "Operator":
         """The columns ``devices`` [F, K'] of each frame."""
+        return Operator(take_rows(self.rows, devices))
 
-    @abstractmethod
     def blocks(self) -> tuple[Tensor, Tensor]:
         """A is block diagonal. These are the rows [B, .] and the slots [B, .] of each block."""
+        rows, slots = (torch.arange(count, device=self.rows.device)[None] for count in (self.devices, self.symbols))
+        return rows, slots
 
-    @abstractmethod
     def block(self, index: int) -> Tensor:
         """One of them, complex [F or 1, slots, rows]."""
+        return torch.complex(*self.rows[:, 0].chunk(2, dim=2)).mT
 
-    @abstractmethod
     def select(self, frames: Tensor) -> "Operator":
         """That of the ``frames`` with these indices."""
+        return self if len(self.rows) == 1 else Operator(self.rows[frames])
 
     def cheap_gram(self) -> Tensor | None:
-        """The real form of A^H A, if one product with it costs less than two with A."""
-        return None
+        """The real form of A^H A, [F or 1, 2 K, 2 K], if one product with it costs less than two with A."""
+        return smaller_gram(self.rows.flatten(1, 2)) if self.devices <= self.symbols else None
 
     def pooled(self, values: Tensor) -> Tensor:
         """Planes ``values`` added up, and averaged over the slots that are alike: [F, 1, slots or 1, G]."""
@@ -79,76 +98,6 @@ class Operator(ABC):
     def row_means(self, values: Tensor) -> Tensor:
         """The transpose of |A|^2 times pooled ``values``, [F, 1, K or 1, G]."""
         return values
-
-
-class PilotOperator(Operator):
-    """Multiplication of planes by a complex T x K matrix, shared by all frames or one for each.
-
-    Attributes:
-        rows: the transposed real form of the matrix, [F or 1, 2, K, 2 T], so that a device is a row of each plane.
-    """
-
-    def __init__(self, rows: Tensor) -> None:
-        self.rows = rows
-
-    @classmethod
-    def of(cls, matrix: Tensor) -> "PilotOperator":
-        """From a complex ``matrix`` [F or 1, T, K]."""
-        real, imag = matrix.real.mT, matrix.imag.mT
-        return cls(torch.stack((torch.cat((real, imag), dim=2), torch.cat((-imag, real), dim=2)), dim=1))
-
-    @property
-    def devices(self) -> int:
-        return self.rows.shape[2]
-
-    @property
-    def symbols(self) -> int:
-        return self.rows.shape[3] // 2
-
-    def apply(self, x: Tensor) -> Tensor:
-        if self._gauss is not None:
-            imag, difference, total = self._gauss.mT
-            return _three_products(imag, difference, total, x)
-        return multiply(self._matrices[0], x)
-
-    def adjoint(self, residual: Tensor) -> Tensor:
-        if self._gauss is not None:
-            imag, difference, total = self._gauss
-            return _three_products(imag, total, difference, residual, -1)
-        return multiply(self._matrices[1], residual)
-
-    def blocks(self) -> tuple[Tensor, Tensor]:
-        rows, slots = (torch.arange(count, device=self.rows.device)[None] for count in (self.devices, self.symbols))
-        return rows, slots
-
-    def block(self, index: int) -> Tensor:
-        return torch.complex(*self.rows[:, 0].mT.chunk(2, dim=1))
-
-    def select(self, frames: Tensor) -> "PilotOperator":
-        return self if len(self.rows) == 1 else PilotOperator(self.rows[frames])
-
-    def gram(self) -> Tensor:
-        """The real form of A^H A, [F or 1, 2 K, 2 K]."""
-        matrix = self.rows.flatten(1, 2)
-        return matrix @ matrix.mT
-
-    def cheap_gram(self) -> Tensor | None:
-        return self.gram() if self.devices <= self.symbols else None
-
-    def curvature_bound(self, used: Tensor) -> Tensor:
-        """The eigenvalues' 8-norm."""
-        gram = _smaller_gram((self.rows * used).flatten(1, 2))
-        gram = gram @ gram
-        # The real form has each eigenvalue twice.
-        return ((gram @ gram).square().sum((1, 2)) / 2).clamp_min(1) ** (1 / 8)
-
-    def restrict(self, devices: Tensor) -> "PilotOperator":
-        return PilotOperator(take_rows(self.rows, devices))
-
-    @cached_property
-    def _matrices(self) -> tuple[Tensor, Tensor]:
-        """The real forms of A and of its adjoint."""
-        return self.rows.flatten(1, 2).mT, self.rows.flatten(1, 2)
 
     @cached_property
     def _gauss(self) -> Tensor | None:
@@ -174,8 +123,9 @@ def multiply(matrix: Tensor, planes: Tensor) -> Tensor:
     product of all frames, and leaves each frame's devices contiguous.
     """
     frames, _, rows, columns = planes.shape
-    matrix = matrix if matrix.shape[0] == frames else matrix.expand(frames, -1, -1)
-    return torch.bmm(matrix, planes.reshape(frames, 2 * rows, columns)).view(frames, 2, -1, columns)
+    return torch.bmm(matrix.expand(frames, -1, -1), planes.reshape(frames, 2 * rows, columns)).view(
+        frames, 2, -1, columns
+    )
 
 
 class Pilots:
@@ -208,7 +158,7 @@ class Pilots:
 
     @cached_property
     def operator(self) -> Operator:
-        return PilotOperator.of(self.matrix)
+        return Operator.of(self.matrix)
 
     def send(self, rows: Tensor) -> Tensor:
         """A times complex ``rows`` [F, K, M]."""
@@ -248,27 +198,15 @@ class Pilots:
 
     @cached_property
     def nearly_iid(self) -> bool:
-        """Whether pilots are no more alike than random ones, as message passing assumes."""
-        correlations, slots = self._correlations
-        if min(slots, rows := correlations.shape[1]) < _FEWEST:
-            return False
-        # For random pilots these are exponential with a mean of 1, or somewhat more spread if the pilots are real.
-        likeness = slots * correlations
-        return bool(likeness.mean() < 2 and likeness.amax(1).mean() < 2 * math.log(rows) + 1)
-
-    @property
-    def confusable(self) -> bool:
-        """Whether a typical pilot is mostly the same as some other."""
-        return bool(self._correlations[0].amax(1).mean() > _CONFUSABLE)
-
-    @cached_property
-    @torch.no_grad()
-    def _correlations(self) -> tuple[Tensor, int]:
-        """The squared ones of a sample of one block's columns with all its others, and their length."""
-        matrix = self.operator.select(self.energy.new_zeros(1, dtype=torch.long)).block(0)[0]
+        """Whether pilots are no more alike than random ones, as message passing assumes. It samples one block."""
+        matrix = self.operator.select(self.energy.new_zeros(1).long()).block(0)[0].detach()
         slots, rows = matrix.shape
+        if min(slots, rows) < _FEWEST:
+            return False
         sample = (torch.arange(min(rows, _SAMPLED), device=matrix.device) * (_GOLDEN * rows)).long() % rows
-        return abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0), slots
+        # For random pilots these are exponential with a mean of 1, or somewhat more spread if the pilots are real.
+        likeness = slots * abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0)
+        return bool(likeness.mean() < 2 and likeness.amax(1).mean() < 2 * math.log(rows) + 1)
 
     @cached_property
     def bursty(self) -> bool:
@@ -286,7 +224,7 @@ class Pilots:
         """||p_n||^2 / lambda_max(P^H P), [F or 1, N]: the steps that the paper's J = lambda_max I gives."""
         share = (self.energy / self.energy.amax(1, keepdim=True)).to(self.matrix.real.dtype)
         weighted = self.matrix * share.clamp_min(1e-30).sqrt()[:, None]
-        return share / torch.linalg.eigvalsh(_smaller_gram(weighted))[:, -1:]
+        return share / torch.linalg.eigvalsh(smaller_gram(weighted))[:, -1:]
 
     @cached_property
     def _squared(self) -> Tensor:
@@ -294,7 +232,7 @@ class Pilots:
 
     @cached_property
     def _gram(self) -> Tensor:
-        return _smaller_gram(self.matrix)
+        return smaller_gram(self.matrix)
 
 
 def placed(values: Tensor, devices: Tensor | None, count: int) -> Tensor:
@@ -304,7 +242,3 @@ def placed(values: Tensor, devices: Tensor | None, count: int) -> Tensor:
     whole = values.new_zeros(len(values), count, *values.shape[2:])
     whole[torch.arange(len(values), device=values.device)[:, None], devices] = values
     return whole
-
-
-def _smaller_gram(matrix: Tensor) -> Tensor:
-    return matrix @ matrix.mH if matrix.shape[1] <= matrix.shape[2] else matrix.mH @ matrix

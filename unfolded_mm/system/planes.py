@@ -17,6 +17,11 @@ def to_complex(planes: Tensor) -> Tensor:
     return torch.complex(*planes.unbind(1))
 
 
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j ``angle``). The complex exponential takes several times as long."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
 def rotated(planes: Tensor, phase: Tensor) -> Tensor:
     """Each column times its entry of the complex ``phase``."""
     cosine, sine = phase.real.to(planes), phase.imag.to(planes)
@@ -71,6 +76,15 @@ def take_rows(values: Tensor, rows: Tensor) -> Tensor:
     start = torch.arange(frames * planes, device=rows.device).view(frames, planes, 1) * count
     index = start + rows[:, None]
     return values.flatten(0, 2).index_select(0, index.flatten()).view(*index.shape, width)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def smaller_gram(matrices: Tensor) -> Tensor:
+    """A A^H or A^H A, whichever is smaller. The two share their non-zero eigenvalues."""
+    return matrices @ matrices.mH if matrices.shape[1] <= matrices.shape[2] else matrices.mH @ matrices
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

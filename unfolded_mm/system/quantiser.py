@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.optimize import root
+from scipy.special import ndtri
 from torch import Tensor
 
 from unfolded_mm.errors import InputError, check_integer, check_number
@@ -27,13 +30,16 @@ def gaussian_cells(thresholds: Tensor) -> tuple[Tensor, Tensor]:
     """The probability and the centroid of each cell under a unit Gaussian, both [..., L]."""
     far = torch.full_like(thresholds[..., :1], 1e6)
     edges = torch.cat((-far, thresholds.clamp(-1e5, 1e5), far), dim=-1)
-    low, high = edges[..., :-1], edges[..., 1:]
-    # Mirror cells into the upper tail, where erfc keeps its relative precision.
-    side = torch.where(low + high < 0, -1.0, 1.0)
-    near, distant = torch.minimum(side * low, side * high), torch.maximum(side * low, side * high)
-    mass = 0.5 * (torch.erfc(near / math.sqrt(2)) - torch.erfc(distant / math.sqrt(2)))
-    centroid = (gaussian_pdf(near) - gaussian_pdf(distant)) / mass.clamp_min(1e-300)
-    return mass, side * centroid.clamp(near, distant)
+    # Phi(x) = (1 + side - side erfc(|x| / sqrt(2))) / 2. Differencing its parts apart keeps tails precise.
+    side = torch.ones_like(edges).copysign(edges.detach())
+    mass = (side.diff() - (side * torch.erfc(side * edges / math.sqrt(2))).diff()) / 2
+    centroid = -gaussian_pdf(edges).diff() / mass.clamp_min(1e-300)
+    return mass, centroid.clamp(edges[..., :-1], edges[..., 1:])
+
+
+def midpoints(values: Tensor) -> Tensor:
+    """Between neighbours along the last axis."""
+    return (values[..., 1:] + values[..., :-1]) / 2
 
 
 def count_below(values: Tensor, thresholds: Tensor) -> Tensor:
@@ -92,7 +98,7 @@ class Quantiser:
             clip = _best_clip(bits)
         check_number("clip", clip, 1e-3, 1e3)
         edges = (torch.arange(2**bits + 1, dtype=torch.float64)[None] / 2 ** (bits - 1) - 1) * clip
-        return cls(edges[:, 1:-1], (edges[:, 1:] + edges[:, :-1]) / 2)
+        return cls(edges[:, 1:-1], midpoints(edges))
 
     def scaled(self, gain: Tensor | float) -> "Quantiser":
         """The same quantiser for an input whose standard deviation per real part is ``gain`` (scalar or [F])."""
@@ -139,17 +145,15 @@ def increasing_table(name: str, values: Any) -> Tensor:
 
 
 @cache
-def _lloyd_max_thresholds(bits: int) -> tuple[float, ...]:
-    """Newton's method on 'each threshold is midway between its centroids'. Lloyd's iteration crawls at 8 bits."""
+def _lloyd_max_thresholds(bits: int) -> list[float]:
+    """The root of 'each threshold is midway between its centroids'. Lloyd's own iteration crawls at 8 bits."""
+
+    def excess(thresholds: np.ndarray) -> np.ndarray:
+        return thresholds - midpoints(gaussian_cells(torch.from_numpy(thresholds))[1]).numpy()
+
     # The high-resolution optimum has a point density proportional to pdf^(1/3): a Gaussian of variance 3.
-    t = math.sqrt(3) * torch.special.ndtri(torch.arange(1, 2**bits, dtype=torch.float64) / 2**bits)
-    for _ in range(12):
-        mass, centroid = gaussian_cells(t)
-        below = gaussian_pdf(t) * (t - centroid[:-1]) / mass[:-1]  # d(centroid below) / dt
-        above = gaussian_pdf(t) * (centroid[1:] - t) / mass[1:]
-        jacobian = torch.diag(2 - below - above) - torch.diag(below[1:], 1) - torch.diag(above[:-1], -1)
-        t = t - torch.linalg.solve(jacobian, 2 * t - centroid[:-1] - centroid[1:])
-    return tuple(((t - t.flip(0)) / 2).tolist())
+    found = root(excess, math.sqrt(3) * ndtri(np.arange(1, 2**bits) / 2**bits), tol=1e-14).x
+    return list((found - found[::-1]) / 2)
 
 
 @cache

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.system.counts import LARGEST_COUNT
-from unfolded_mm.system.planes import energies
-from unfolded_mm.system.quantiser import Quantiser
+from unfolded_mm.system.planes import energies, smaller_gram
+from unfolded_mm.system.quantiser import Quantiser, midpoints
 from unfolded_mm.system.tensors import real_tensor
 
 # Clipped samples are put on the grid of a 12-bit ADC, whose own noise is 70 dB down.
@@ -51,7 +51,7 @@ def clipping_adc(samples: Tensor) -> Quantiser | None:
     if len(values) <= _PILE or piled <= _PILE * counts[[1, -2]].sum():
         return None
     levels = torch.linspace(low, high, _FINE_LEVELS, dtype=torch.float64, device=parts.device)[None]
-    return Quantiser((levels[:, 1:] + levels[:, :-1]) / 2, levels)
+    return Quantiser(midpoints(levels), levels)
 
 
 def repeated_rows(samples: Tensor, quantised: bool) -> tuple[str, ...]:
@@ -82,5 +82,4 @@ def repeated_rows(samples: Tensor, quantised: bool) -> tuple[str, ...]:
 def _rank(samples: Tensor) -> Tensor:
     """The mean effective rank of the frames [F, M, ...], tr(G)^2 / tr(G^2) for the antennas' Gram matrix G."""
     rows = samples.flatten(2).to(torch.complex128)
-    gram = rows @ rows.mH if rows.shape[1] < rows.shape[2] else rows.mH @ rows
-    return (energies(rows).sum(1).square() / energies(gram).sum(1)).nanmean()
+    return (energies(rows).sum(1).square() / energies(smaller_gram(rows)).sum(1)).nanmean()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.system.geometry import Geometry
+from unfolded_mm.system.planes import phasor
 
 
 class Rays(NamedTuple):
@@ -53,7 +54,5 @@ class Rays(NamedTuple):
 
 def _steering(cosines: Tensor, size: int, dtype: torch.dtype) -> Tensor:
     real = dtype.to_real()
-    phase = (-math.pi * cosines.remainder(2)).to(real)[..., None] * torch.arange(
-        size, dtype=real, device=cosines.device
-    )
-    return torch.complex(phase.cos(), phase.sin())
+    step = (-math.pi * cosines.remainder(2)).to(real)
+    return phasor(step[..., None] * torch.arange(size, dtype=real, device=cosines.device))

@@ -11,7 +11,7 @@ from unfolded_mm.system.planes import abs2, eigh
 # The learned prior is trained on no shorter pilots than this.
 _SHORT = 8
 # From this mean squared correlation on, channels count as parallel.
-PARALLEL = 0.25
+_PARALLEL = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,21 +50,14 @@ class Site:
     @property
     def parallel(self) -> bool:
         """Whether the channels are a crowd, whose angles say little of who is in it."""
-        return self.directions < 1 / PARALLEL
-
-    @property
-    def directions(self) -> float:
-        """The effective rank of the pooled covariance, tr(C)^2 / tr(C^2)."""
-        return float(self.covariance.trace().real.square() / self.covariance.abs().square().sum())
+        return bool(abs2(self.covariance).sum() > _PARALLEL * self.covariance.trace().real.square())
 
     def serves(self, antennas: int, samples: int) -> bool:
         """Whether it is of use for so many ``antennas``, with so many ``samples`` each."""
         return antennas == self.antennas and (samples < _SHORT or not self.short_only)
 
-    def behind(self, gains: Tensor | None) -> "Site":
+    def behind(self, gains: Tensor) -> "Site":
         """As it is seen through the antennas' ``gains``."""
-        if gains is None:
-            return self
         return Site(self.covariances.to(gains) * (gains[:, None] * gains.conj()), self.weights.to(gains.real))
 
     def reordered(self, order: Tensor) -> "Site":
@@ -77,9 +70,3 @@ class Site:
         basis = eigh(self.covariance.detach())[1]
         values, vectors = eigh(basis.mH @ self.covariances.detach() @ basis)
         return basis, values.relu(), vectors
-
-    @cached_property
-    @torch.inference_mode(False)
-    def overlap(self) -> Tensor:
-        """The squared magnitudes of those vectors."""
-        return abs2(self.eigen[2])

@@ -24,11 +24,9 @@ class Samples:
     """The slots of narrowband.
 
     Attributes:
-        fill: the slots' share of the samples.
         crest: the signal's expected power at each sample of a symbol over its mean, [F or 1, S], if that varies.
     """
 
-    fill = 1.0
     crest: Tensor | None = None
 
     def from_samples(self, planes: Tensor) -> Tensor:
@@ -63,12 +61,14 @@ class Slots(Samples):
     """
 
     modes: Modes
-    basis: Tensor | None = None
+    lags: Tensor | None
     loads: Tensor | None = None
-    lags: Tensor | None = None
+    basis: Tensor | None = None
 
     @classmethod
-    def of(cls, modes: Modes, pilots: Tensor, shapes: Tensor, gains: Tensor) -> tuple["Slots", Tensor | None]:
+    def of(
+        cls, modes: Modes, pilots: Tensor, shapes: Tensor, gains: Tensor, lags: Tensor | None
+    ) -> tuple["Slots", Tensor | None]:
         """The slots and the ``shares`` of a ``WidebandOperator``, for ``gains`` [F or 1, N]."""
         responses, by_symbol = modes.responses.to(pilots), pilots.permute(0, 3, 1, 2, 4)
         size = 4 * by_symbol.shape[:4].numel() * by_symbol.shape[3] * pilots.element_size()
@@ -83,20 +83,16 @@ class Slots(Samples):
         # Which devices are active decides the loads too, if each sends on only some of the subcarriers.
         apart = abs2(shapes).sum(4).eq(0).all(3) & sizes[:, 0, 0].gt(0)
         if not (correlated or _uneven(modes.from_blocks(loads, 1)) or apart.any()):
-            return cls(modes), None
+            return cls(modes, lags), None
         if not correlated:
-            return cls(modes, None, loads), abs2(shapes) * abs2(pilots).sum(3).mT[..., None]
+            return cls(modes, lags, loads), abs2(shapes) * abs2(pilots).sum(3).mT[..., None]
         powers, basis = torch.linalg.eigh(covariance.to(torch.complex128))
         loads, basis = powers.relu().mean(1).flatten(1).to(loads), basis.to(pilots)
         rotated = (
             abs2(rotation.mH[:, :, None] @ (symbol.mT[..., None] * shapes))
             for rotation, symbol in zip(basis.unbind(1), by_symbol.unbind(1), strict=True)
         )
-        return cls(modes, basis, loads), sum(rotated, torch.zeros_like(shapes.real))
-
-    @property
-    def fill(self) -> float:  # type: ignore[override]
-        return len(self.modes.band.bins) / self.modes.band.size
+        return cls(modes, lags, loads, basis), sum(rotated, torch.zeros_like(shapes.real))
 
     @cached_property
     def crest(self) -> Tensor | None:  # type: ignore[override]
@@ -107,7 +103,7 @@ class Slots(Samples):
 
     def sample_variance(self, variance: Tensor) -> Tensor:
         if self.crest is None:
-            return variance.mean(2, keepdim=True) * self.fill
+            return variance.mean(2, keepdim=True) * (len(self.modes.places) / self.modes.band.size)
         return self._through(self._spreading, variance)
 
     def slot_variance(self, variance: Tensor) -> Tensor:
@@ -119,15 +115,12 @@ class Slots(Samples):
         by_symbol = values.unflatten(2, (-1, self.modes.band.size))
         return by_symbol.mean((1, 2))[:, None].repeat(1, 1, by_symbol.shape[2], 1)
 
-    def places(self, planes: Tensor) -> Tensor:
-        """Samples [F, 2, T S, M] at the places of the blocks, complex [F, T, B, W, M]."""
+    def from_samples(self, planes: Tensor) -> Tensor:
         modes = self.modes
         subcarriers = modes.band.to_subcarriers(to_complex(planes).unflatten(1, (-1, modes.band.size)), 2)
         subcarriers = subcarriers if self.lags is None else subcarriers * self.lags.conj()
-        return modes.to_blocks(subcarriers, 2).unflatten(2, modes.responses.shape[:2])
-
-    def from_samples(self, planes: Tensor) -> Tensor:
-        return to_planes(self.rotated(self.places(planes)).flatten(1, 3))
+        places = modes.to_blocks(subcarriers, 2).unflatten(2, modes.responses.shape[:2])
+        return to_planes(self.rotated(places).flatten(1, 3))
 
     def to_samples(self, planes: Tensor) -> Tensor:
         modes = self.modes

@@ -62,17 +62,13 @@ class WidebandOperator(Operator):
 
     def send(self, rows: Tensor) -> Tensor:
         """``apply`` on complex ``rows`` [F, K, G]."""
-        pilots, shapes, rows = (
-            self._expanded(self.pilots, rows),
-            self._expanded(self.shapes, rows),
-            self._by_block(rows),
-        )
+        (pilots, shapes), rows = self._factors(len(rows)), self._by_block(rows)
         parts = [pilots[part] @ (shapes[part] @ rows[part]).transpose(1, 2) for part in self._parts(rows)]
         return self.slots.rotated(torch.cat(parts).unflatten(0, (len(rows), -1)).permute(0, 3, 1, 2, 4)).flatten(1, 3)
 
     def match(self, residual: Tensor) -> Tensor:
         """``adjoint`` on complex ``residual`` [F, slots, G]."""
-        pilots, shapes = self._expanded(self.pilots, residual), self._expanded(self.shapes, residual)
+        pilots, shapes = self._factors(len(residual))
         places = self.slots.rotated_back(self._by_place(residual)).permute(0, 2, 3, 1, 4).conj().resolve_conj()
         # (A^T conj(r))* spares conjugating the larger factors.
         parts = [shapes[part].mT @ (pilots[part].mT @ places[part]).transpose(1, 2) for part in self._parts(places)]
@@ -94,6 +90,9 @@ class WidebandOperator(Operator):
 
         slots = replace(self.slots, basis=chosen(self.slots.basis), loads=chosen(self.slots.loads))
         return WidebandOperator(chosen(self.pilots), chosen(self.shapes), slots, chosen(self.shares))
+
+    def cheap_gram(self) -> None:
+        return None
 
     def pooled(self, values: Tensor) -> Tensor:
         if self.shares is None:
@@ -149,9 +148,9 @@ class WidebandOperator(Operator):
         step = max(_AT_ONCE // (devices * width * like.shape[-1]), 1)
         return list(product(range(len(like)), (slice(start, start + step) for start in range(0, blocks, step))))
 
-    @staticmethod
-    def _expanded(factor: Tensor, like: Tensor) -> Tensor:
-        return factor.expand(len(like), *factor.shape[1:])
+    def _factors(self, frames: int) -> list[Tensor]:
+        """``pilots`` and ``shapes``, for each of so many ``frames``."""
+        return [factor.expand(frames, *factor.shape[1:]) for factor in (self.pilots, self.shapes)]
 
 
 class WidebandPilots(Pilots):
@@ -164,8 +163,8 @@ class WidebandPilots(Pilots):
     def __init__(self, symbols: Tensor, gains: Tensor, modes: Modes, lags: Tensor | None = None) -> None:
         """From ``symbols`` [F or 1, N, T, P], ``gains`` [N] or [F, N], and the ``lags`` of ``Slots``."""
         self._symbols, self._gains, self._modes = symbols, torch.atleast_2d(gains), modes
-        responses = self._modes.responses.to(symbols.device)
-        pilots = self._modes.to_blocks(symbols.permute(0, 3, 2, 1), 1).unflatten(1, responses.shape[:2])
+        responses = modes.responses.to(symbols.device)
+        pilots = modes.to_blocks(symbols.permute(0, 3, 2, 1), 1).unflatten(1, responses.shape[:2])
         sent = abs2(pilots.detach()).sum(3).mT.double()
         # Each device's Gram matrix over its modes, [F or 1, B, N, L, L]. Any basis gives the same signal, so the
         # gradient need not pass through the choice of one.
@@ -177,8 +176,7 @@ class WidebandPilots(Pilots):
         scale = seen / torch.where(seen, self._lengths, 1)
         shapes = responses.to(symbols)[:, None] @ (rotation * scale[..., None, :]).to(symbols)
         self.energy = (self._lengths.square() * self._gains[:, None, :, None]).transpose(1, 2).flatten(1)
-        slots, shares = Slots.of(modes, pilots.detach(), shapes, self._gains.detach())
-        slots = replace(slots, lags=lags)
+        slots, shares = Slots.of(modes, pilots.detach(), shapes, self._gains.detach(), lags)
         self.operator = WidebandOperator(pilots, shapes, slots, shares)
         self.modes, self.block_modes, self.slots = modes.count, responses.shape[2], slots
 

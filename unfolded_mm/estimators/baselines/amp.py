@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_mm.estimators.baselines.iterative import Iterative, bernoulli_gaussian
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.planes import abs2, to_complex
+from unfolded_mm.system.planes import abs2, smaller_gram, to_complex
 
 # The tempering that gave the best NMSE over short pilots: somewhat less than the count of entries suggests.
 _TRUST = 1.4
@@ -60,6 +60,5 @@ def _independence(residual: Tensor) -> Tensor:
     That noise is a mix of the T rows of ``residual`` [F, T, M]. The publication takes T far above M, where the share
     is 1. With short pilots it is far less, and a log ratio that ignores this is overconfident.
     """
-    gram = residual @ residual.mH if residual.shape[1] < residual.shape[2] else residual.mH @ residual
-    gram = gram / abs2(residual).sum((1, 2), keepdim=True).clamp_min(1e-30)
+    gram = smaller_gram(residual) / abs2(residual).sum((1, 2), keepdim=True).clamp_min(1e-30)
     return (_TRUST / (residual.shape[2] * abs2(gram).sum((1, 2), keepdim=True)).clamp_min(1)).clamp_max(1)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.errors import check_integer, check_number
-from unfolded_mm.estimators.base import Estimate, Estimator, patched, pilots_of, standard
+from unfolded_mm.estimators.base import Estimate, patched
 from unfolded_mm.estimators.baselines.angular_frame import AngularFrame
 from unfolded_mm.estimators.baselines.angular_prior import AngularPrior, Learned
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.estimators.stack import Stack
 from unfolded_mm.estimators.steps.gradient import BussgangTerm, misfit
 from unfolded_mm.estimators.steps.powers import NEGLIGIBLE, likeliest_powers
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
@@ -37,7 +38,7 @@ _MOST_REDUNDANCY = 3.0
 _SHORT, _EM_STEPS = 8, 6
 
 
-class AngularGAMP(Estimator):
+class AngularGAMP(Stack):
     """``angular_gamp``: one GAMP per angle, between ``AngularPrior`` and the ADCs. Nothing in it is trained.
 
     Each angle has its own variance, because only the devices that arrive from it interfere there.
@@ -49,7 +50,7 @@ class AngularGAMP(Estimator):
         oversampling: angles per antenna along each axis. By default 1.25 for a long linear array, and else 1.5.
     """
 
-    name, ofdm = "angular_gamp", True
+    name = "angular_gamp"
 
     def __init__(
         self, *, iterations: int = 200, damping: float = 0.1, tolerance: float = 1e-3, oversampling: float | None = None
@@ -73,23 +74,18 @@ class AngularGAMP(Estimator):
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
         problem = self.problem(capture, pilots)
-        estimate, left = _outcome(self.iterates(problem, self.renewal))
+        estimate, left = _outcome(self.iterates(problem))
         again = ~(left < _UNEXPLAINED)
         if not again.any():
             return estimate
         problem = self.problem(capture.select(again), pilots.select(again))
-        second, less = _outcome(self.iterates(problem, self.renewal / 2, _MORE_PATIENCE))
+        second, less = _outcome(self.iterates(problem, 2, _MORE_PATIENCE))
         better = less < left[again]
         return patched(estimate, again.masked_scatter(again, better), second.select(better))
 
-    def trace(self, capture: Capture) -> Iterator[Estimate]:
-        capture = (form := standard(self, capture)).capture
-        for iterate in self.iterates(self.problem(capture, pilots_of(capture)), self.renewal):
-            yield form.restored(iterate.estimate())
-
-    def iterates(self, problem: Problem, pace: float, patience: int = _PATIENCE) -> Iterator[Iterate]:
-        """The state after each iteration, which renews at most the share ``pace`` of it."""
-        data, prior = BussgangTerm(problem), AngularPrior.of(problem)
+    def iterates(self, problem: Problem, slowdown: int = 1, patience: int = _PATIENCE) -> Iterator[Iterate]:
+        """The state after each iteration, which renews at most the share (1 - damping) / ``slowdown`` of it."""
+        data, prior, pace = BussgangTerm(problem), AngularPrior.of(problem), self.renewal / slowdown
         if _few_and_orthogonal(problem):
             yield from _one_by_one(problem, data, prior, min(self.iterations, _EM_STEPS))
             return

@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_mm.estimators.baselines.angular_frame import AngularFrame
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.operations.pooling import Pooling
+from unfolded_mm.operations.smoothing import Smoother
 
 # The decay of the smoothing kernels, in steps of the grid: for the variance of a narrow and of a wide cluster, and for
 # the components' weights. A planar array has more neighbours close by, so its kernels are shorter.
@@ -51,11 +52,11 @@ class AngularPrior:
     its own local averages, or noise would vouch for itself.
 
     Attributes:
-        kernels: the narrow, the wide and the weights' kernel, [3, ...]: spectra, or on a stated array matrices.
+        kernels: the narrow, the wide and the weights' kernel, which on a stated array are matrices [3, G, G].
     """
 
     problem: Problem
-    kernels: Tensor
+    kernels: Smoother | Tensor
 
     @classmethod
     def of(cls, problem: Problem) -> "AngularPrior":
@@ -68,10 +69,9 @@ class AngularPrior:
             distance = torch.stack(axes).sum(0).view(1, -1) / (1 if len(grid.shape) == 1 else _PLANAR)
         kernels = (-distance / like.new_tensor([_NARROW, _WIDE, _SUPPORT])[:, None, None]).clamp_min(-_SURE).exp()
         kernels = torch.where(distance > 0, kernels, 1e-9)  # not 0, for a grid of one angle
-        kernels = kernels / kernels.sum(2, keepdim=True)
         if isinstance(grid, AngularFrame):
-            return cls(problem, kernels.mT)
-        return cls(problem, torch.fft.rfftn(kernels[:, 0].unflatten(1, grid.shape), grid.shape).real)
+            return cls(problem, kernels / kernels.sum(2, keepdim=True))
+        return cls(problem, Smoother(grid, kernels[:, 0]))
 
     def start(self) -> Learned:
         """The nominal power at every angle, and equal shares."""
@@ -83,7 +83,7 @@ class AngularPrior:
         """One step of EM, for u = x + CN(0, ``noise``) with ``seen`` = |u|^2, [F, 1, K, G]."""
         pooling, seen = Pooling(self.problem.pilots.modes), seen / noise
         ratios = self.variances(learned) / noise
-        weights = self.smoothed(learned.shares, self.kernels[2]) + _LEAST_WEIGHT
+        weights = self.smoothed(learned.shares, slice(2, 3)) + _LEAST_WEIGHT
         gains = ratios / (1 + ratios)
         # Each component's density over that of noise alone.
         logs = torch.addcmul((weights / (1 + ratios)).log(), seen, gains)
@@ -109,17 +109,15 @@ class AngularPrior:
 
     def variances(self, learned: Learned) -> Tensor:
         """Of each component, [F, components, K, G]. The first is zero."""
-        local, mean = self.smoothed(learned.power, self.kernels[:2, None]), learned.power.mean(-1, keepdim=True)
+        local, mean = self.smoothed(learned.power, slice(2)), learned.power.mean(-1, keepdim=True)
         variances = [torch.zeros_like(learned.power), local, mean.expand_as(learned.power)]
         if (modes := self.problem.pilots.modes) > 1:
             profile = (Pooling(modes).total(learned.power + local[:, :1]) - learned.power).relu() / 2
             variances.append(profile * (mean / Pooling(modes).total(mean).clamp_min(1e-20)))
         return torch.cat(variances, dim=1)
 
-    def smoothed(self, values: Tensor, kernels: Tensor) -> Tensor:
-        """``values`` [..., G], none negative, convolved over the angles, which wrap around."""
-        if isinstance(self.problem.grid, AngularFrame):
-            return torch.einsum("fckg,cgh->fckh", values, kernels.reshape(-1, *kernels.shape[-2:]))
-        shape = self.problem.grid.shape
-        spectra = torch.fft.rfftn(values.unflatten(-1, shape), shape)
-        return torch.fft.irfftn(spectra * kernels, shape).flatten(-len(shape)).relu()
+    def smoothed(self, values: Tensor, which: slice) -> Tensor:
+        """``values`` [F, C, K, G], none negative, convolved over the angles with some of the kernels."""
+        if isinstance(self.kernels, Smoother):
+            return self.kernels.smooth(values, which)
+        return torch.einsum("fckg,chg->fckh", values, self.kernels[which])

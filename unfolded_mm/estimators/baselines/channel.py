@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.planes import abs2, to_complex, to_planes
+from unfolded_mm.system.planes import to_complex, to_planes
 
 
 def output_step(problem: Problem, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,12 +37,3 @@ def _on_samples(problem: Problem, prediction: Tensor, variance: Tensor) -> tuple
         return (to_complex(problem.observation) - prediction) / spread, (1 / spread).expand(prediction.shape)
     score, information = cells.derivatives(to_planes(prediction), spread[:, None])
     return to_complex(score), torch.maximum(information.mean(1), 1e-6 / spread)
-
-
-def steadied(problem: Problem, information: Tensor, score: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """The mean information over ``axes`` or, behind a quantiser, the score's power if that is larger.
-
-    The two agree when the prediction's variance is right. When it is too small, the larger keeps the step short.
-    """
-    mean = information.mean(axes, keepdim=True)
-    return mean if problem.cells is None else mean.maximum(abs2(score).mean(axes, keepdim=True))

@@ -10,7 +10,7 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import to_complex
+from unfolded_mm.system.planes import identity, to_complex
 
 
 class Covariance(Estimator):
@@ -39,14 +39,14 @@ class Covariance(Estimator):
         llr = (powers / (self.threshold * nominal)).clamp_min(1e-12).log()
         # A device lost in the noise has a power estimate that is all noise, so it must also stand out from that.
         llr = llr.minimum((powers * capture.antennas**0.5 / 2).clamp_min(1e-12).log())
-        return problem.estimate(lmmse(problem, nominal * (llr > 0)), llr)
+        return lmmse(problem, llr)
 
     @torch.no_grad()
     def powers(self, problem: Problem) -> Tensor:
         """The gamma >= 0 [F, N] that minimises log det(S) + tr(S^-1 sample covariance), S = A diag(gamma) A^H + I."""
         pilots = problem.pilots.matrix.permute(2, 0, 1).to(torch.complex128).contiguous()
         observation = to_complex(problem.observation).to(pilots.dtype)
-        inverse = torch.eye(pilots.shape[2], dtype=pilots.dtype, device=pilots.device).repeat(len(observation), 1, 1)
+        inverse = identity(pilots.shape[2], pilots).repeat(len(observation), 1, 1)
         trust = problem.trust(problem.input_power - problem.thermal)
         if trust is not None and problem.precision is not None:
             observation = observation * trust[:, 0].sqrt()

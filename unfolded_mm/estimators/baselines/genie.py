@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from unfolded_mm.errors import InputError, check_integer, check_number
+from unfolded_mm.errors import check_integer, check_number
 from unfolded_mm.estimators.base import Estimate, Estimator
-from unfolded_mm.estimators.baselines.channel import output_step
-from unfolded_mm.estimators.baselines.oracle import certain
+from unfolded_mm.estimators.baselines.oracle import true_llr
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.system.capture import Capture
@@ -44,16 +43,14 @@ class Genie(Estimator):
         self.iterations, self.tolerance = iterations, tolerance
 
     def solve(self, capture: Capture, pilots: Pilots) -> Estimate:
-        if capture.s is None:
-            raise InputError("s is missing, and genie needs the true activity: add s, or choose another estimator")
+        llr = true_llr(capture, self.name)
         rows = capture.R.new_zeros(capture.frames, capture.devices, capture.antennas)
-        for frame, active in enumerate(capture.s):
+        for frame, active in enumerate(llr > 0):
             if active.any():
                 one = slice(frame, frame + 1)
                 single = Problem.of(capture.select(one), pilots.select(one))
                 rows[frame, active] = self._posterior_mean(single, active)
-        problem = Problem.of(capture, pilots)
-        return problem.estimate(rows, certain(capture.s, problem))
+        return Problem.of(capture, pilots).estimate(rows, llr)
 
     def _posterior_mean(self, problem: Problem, active: Tensor) -> Tensor:
         """The active rows [K, M] of one frame. Each is factor @ w, with w ~ CN(0, I)."""
@@ -61,17 +58,14 @@ class Genie(Estimator):
         factors, strengths = _factors(problem, active)
         gram, entries = pilots.mH @ pilots, len(pilots) * problem.capture.antennas
         weights = factors.new_zeros(strengths.shape)
-        cavity = observation = pilots.new_zeros(1, len(pilots), problem.capture.antennas)
-        noise = spread = problem.signal_power[:, 0]
+        # It starts from Bussgang's model.
+        observation, spread = to_complex(problem.first_observation()), problem.signal_power[:, 0]
+        cavity, noise = torch.zeros_like(observation), torch.ones_like(spread)
         for index in range(1 if problem.cells is None else self.iterations):
-            if index and problem.cells is not None:
-                renewed, variance = problem.cells.linearise(to_planes(cavity), spread[:, None])
+            if index:
+                renewed, variance = problem.relinearised(to_planes(cavity), spread[:, None])
                 observation = observation.lerp(to_complex(renewed), _DAMPING)
                 noise = noise.lerp(variance[:, 0], _DAMPING)
-            else:
-                score, information = output_step(problem, cavity, spread)
-                observation = score / information.mean()
-                noise = (1 / information.mean() - spread).maximum(problem.thermal[:, 0])
             weights = _solve(factors, strengths, gram, pilots.mH @ observation[0], noise[0], weights)
             # The share of the observation's degrees of freedom that the fit uses, with the devices taken one by one.
             used = ((strengths / (strengths + noise[0] + spread[0] * bool(index))).sum() / entries).clamp_max(0.9)

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.baselines.channel import output_step, steadied
+from unfolded_mm.estimators.baselines.channel import output_step
 from unfolded_mm.estimators.baselines.iterative import TOLERANCE, Iterative, entry_posterior
 from unfolded_mm.estimators.problem import Problem
+from unfolded_mm.system.planes import abs2, identity
 
 
 class GTurbo(Iterative):
@@ -26,8 +27,7 @@ class GTurbo(Iterative):
     def states(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         pilots, prior = problem.pilots.matrix, problem.snr[:, 0]
         precise = pilots.to(torch.complex128)
-        symbols = pilots.shape[1]
-        identity = torch.eye(symbols, dtype=pilots.dtype, device=pilots.device)
+        unit = identity(pilots.shape[1], pilots)
         # The message to the linear step is x ~ CN(mean, variance); the one to the quantiser is CN(cavity, spread).
         variance = problem.capture.activity_ratio * prior
         mean = pilots.new_zeros(*prior.shape[:2], problem.capture.antennas)
@@ -37,12 +37,14 @@ class GTurbo(Iterative):
         for index in range(self.iterations):
             renewal = self.renewal if index else 1.0
             score, information = output_step(problem, cavity, spread)
-            total = 1 / steadied(problem, information, score, (1, 2))
+            # The mean information and the score's power agree if spread is right. The larger shortens the step.
+            score_power = abs2(score).mean((1, 2), keepdim=True) * (problem.cells is not None)
+            total = 1 / information.mean((1, 2), keepdim=True).maximum(score_power)
             observation = observation.lerp(cavity + score * total, renewal)
             noise = noise.lerp((total - spread).maximum(problem.thermal[:, 0]), renewal)
 
             # The condition number of this matrix is the SNR, so it is inverted in float64.
-            covariance = (precise * variance.mT) @ precise.mH + noise * identity
+            covariance = (precise * variance.mT) @ precise.mH + noise * unit
             inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L)
             leverage = (precise.conj() * (inverse @ precise)).real.sum(1)[..., None].clamp_min(1e-20)
             kept = inverse.diagonal(dim1=1, dim2=2).real.mean(1)[:, None, None]

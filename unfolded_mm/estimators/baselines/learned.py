@@ -16,6 +16,7 @@ from unfolded_mm.estimators.base import Estimate, Estimator
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
+from unfolded_mm.system.planes import abs2, energies, identity
 
 
 class _Learned(LazyModuleMixin, Estimator):
@@ -74,7 +75,7 @@ class _Learned(LazyModuleMixin, Estimator):
                 "use one set throughout (scenario.pilots=FILE or zadoff_chu), and train with H, so that none is hidden"
             )
         Z, A = torch.complex(*problem.observation.unbind(1)), problem.pilots.matrix
-        B = torch.linalg.solve(A @ A.mH + torch.eye(A.shape[1], device=A.device), A).mH
+        B = torch.linalg.solve(A @ A.mH + identity(A.shape[1], A), A).mH
         B = B / (B * A.mT).sum(2, keepdim=True).real.clamp_min(1e-12)  # so that B A has a diagonal of ones
         return self.run(problem, Z, A, B + torch.view_as_complex(self.corrections)[:, None].to(B) / A.shape[1])
 
@@ -92,7 +93,7 @@ class LISTA(_Learned):
         X, unit = torch.zeros_like(A.mH @ Z), (problem.snr[:, 0] * Z.shape[2]).sqrt()
         for B, (step, threshold, gain, slope, boundary) in zip(matrices, self.log_values.exp(), strict=True):
             U = X + (step * min(A.shape[1] / A.shape[2], 1) * B) @ (Z - A @ X)
-            length = (_energy(U) + 1e-12).sqrt() / unit
+            length = (energies(U)[..., None] + 1e-12).sqrt() / unit
             X = gain * (1 - threshold / length).relu() * U
             yield X, slope * (length[..., 0] / boundary).log()
 
@@ -109,15 +110,11 @@ class LAMP(_Learned):
     def run(self, problem: Problem, Z: Tensor, A: Tensor, matrices: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         X, V, power = torch.zeros_like(A.mH @ Z), Z, problem.snr[:, 0]
         for B, (step, onsager, noise, gain, slope, odds) in zip(matrices, self.log_values.exp(), strict=True):
-            U, variance = X + (step * B) @ V, noise * _energy(V).mean(1, keepdim=True) / Z.shape[2] + 1e-12
+            U, variance = X + (step * B) @ V, noise * abs2(V).mean((1, 2), keepdim=True) + 1e-12
             wiener = power / (power + variance)
-            evidence = _energy(U) * wiener / variance - Z.shape[2] * (power / variance).log1p()
+            evidence = energies(U)[..., None] * wiener / variance - Z.shape[2] * (power / variance).log1p()
             llr = slope * evidence + odds.log() + problem.log_odds
             factor = gain * wiener * llr.sigmoid()
             X = factor * U
             V = Z - A @ X + onsager * factor.sum(1, keepdim=True) / A.shape[1] * V
             yield X, llr[..., 0]
-
-
-def _energy(rows: Tensor) -> Tensor:
-    return torch.view_as_real(rows).square().sum((2, 3))[..., None]

@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_mm.estimators.layer import Prior, Shrinkage
 from unfolded_mm.operations.denoising import Known
 from unfolded_mm.operations.grid import Grid
-from unfolded_mm.system.planes import abs2, take_rows, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, phasor, take_rows, to_complex, to_planes
 
 # Earlier layers leave too much interference. A shorter array sees no curve worth fitting.
 FIRST_WAVE_LAYER, _FEWEST_ANTENNAS = 2, 48
@@ -51,10 +51,10 @@ def strongest_chirp(channels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     lag, place = antennas // 4, _places(channels)
     # h[m + lag] conj(h[m]) turns a chirp into a tone of frequency 2 q lag.
     _, tone = _peak(channels[..., lag:] * channels[..., :-lag].conj(), 4 * antennas)
-    curve = _phasors(tone / (2 * lag) * place.square())
+    curve = phasor(tone / (2 * lag) * place.square())
     held, slope = _peak(channels * curve.conj(), 2 * antennas)
     plane, _ = _peak(channels, 2 * antennas)
-    return curve * _phasors(slope * place), held / (antennas * abs2(channels).sum(-1)), held / plane
+    return curve * phasor(slope * place), held / (antennas * abs2(channels).sum(-1)), held / plane
 
 
 def fitted_wave(channels: Tensor, chirp: Tensor) -> Tensor:
@@ -118,7 +118,3 @@ def _peak(values: Tensor, bins: int) -> tuple[Tensor, Tensor]:
     """The largest |DFT|^2 along the last axis, and its frequency in [-pi, pi), which keeps that axis."""
     height, index = abs2(torch.fft.fft(values, bins)).max(-1)
     return height, ((index[..., None] + bins // 2) % bins - bins // 2).to(height.dtype) * (2 * math.pi / bins)
-
-
-def _phasors(phase: Tensor) -> Tensor:
-    return torch.complex(phase.cos(), phase.sin())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from unfolded_mm.estimators.layer import Shrinkage
 from unfolded_mm.operations.pooling import NARROWBAND, Pooling
@@ -43,12 +44,11 @@ class HierarchicalPrior:
         return self._llr(*self._statistics(x))
 
     def log_density(self, x: Tensor) -> Tensor:
-        """log p(x), [F]."""
+        """log p(x), [F], by Bayes' rule: p(x) = q_s P1 / P(active | x)."""
         total, shifted = self._statistics(x)
-        log_odds = torch.as_tensor(self.log_odds, dtype=x.dtype, device=x.device)
-        silent = -total / self.epsilon - x.shape[-1] * torch.log(math.pi * self.epsilon) - _softplus(log_odds)
-        active = self._log_slab(shifted) - x.shape[-1] * math.log(math.pi) - _softplus(-log_odds)
-        return torch.logaddexp(silent, active).sum((1, 2, 3))
+        log_odds = x.new_zeros(()) + self.log_odds
+        active = self._log_slab(shifted) - x.shape[-1] * math.log(math.pi) + logsigmoid(log_odds)
+        return (active - logsigmoid(self._llr(total, shifted))).sum((1, 2, 3))
 
     def shrinkage(self, y: Tensor, u: Tensor, step: Tensor, noise: Tensor | None) -> Shrinkage:
         """J / (J + 2 Lambda_0 + 2 Lambda_1 W) with the weights of Table I taken at ``y``, where 2 / J = step noise."""
@@ -87,7 +87,3 @@ class HierarchicalPrior:
         ratio = self._log_slab(shifted) + total / self.epsilon + shifted.shape[-1] * self.epsilon.log()
         odds = self.pooling.mean(self.log_odds) if isinstance(self.log_odds, Tensor) else self.log_odds
         return self.pooling.evidence(self.temperature * (ratio + self.bias_per_angle * shifted.shape[-1])) + odds
-
-
-def _softplus(x: Tensor) -> Tensor:
-    return torch.logaddexp(x, torch.zeros_like(x))

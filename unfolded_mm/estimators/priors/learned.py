@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_mm.estimators.layer import Shrinkage
 from unfolded_mm.operations.denoising import Denoising, Known
-from unfolded_mm.operations.posterior import Judgement, posterior
+from unfolded_mm.operations.posterior import SURE, Judgement
 
 _PROVEN = 10.0
 
@@ -36,5 +36,7 @@ class PosteriorPrior:
 
 
 def shrinkage_of(judgement: Judgement) -> Shrinkage:
-    gain, slope = posterior(judgement)
-    return Shrinkage(gain, judgement.llr, slope)
+    """The gain lambda g of the posterior mean, and its slope dx/du."""
+    logit, adapting, llr = judgement
+    gain = torch.sigmoid(logit) * torch.sigmoid(llr.clamp_min(-SURE))
+    return Shrinkage(gain, llr, torch.addcmul(gain, gain * adapting, 1 - gain).relu_())
