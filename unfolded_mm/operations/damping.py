@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from unfolded_mm.system.operator import Operator
@@ -31,5 +30,6 @@ def damped(old: Messages | None, residual: Tensor, y: Tensor, operator: Operator
     was, both, now = (value.mean(2, keepdim=True) for value in (old.power, cross, new.power))
     best = (was - both) / (was + now - 2 * both).maximum(_LEAST_CHANGE * was + 1e-20)
     share = best.clamp(_LEAST_RENEWAL, 1) * most
-    power = (1 - share).square() * old.power + share * (2 * (1 - share) * cross + share * new.power)
-    return Messages(torch.lerp(old.residual, residual, share), power, torch.lerp(old.target, new.target, share))
+    # (1 - share)^2 old + 2 share (1 - share) cross + share^2 new
+    power = old.power.lerp(cross, share).lerp(cross.lerp(new.power, share), share)
+    return Messages(old.residual.lerp(residual, share), power, old.target.lerp(new.target, share))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.bussgang import bussgang, with_centroids
+from unfolded_mm.system.bussgang import bussgang, centroid_model
 from unfolded_mm.system.planes import abs2, rotated, to_planes
 from unfolded_mm.system.quantiser import Quantiser, midpoints
 
@@ -94,12 +94,8 @@ class Antennas:
         if self.thresholds is None:
             return self.ahead(self.samples), self.thermal
         rows, (quantiser, power) = self.thresholds.shape[:3], self._by_row()
-        quantiser = with_centroids(quantiser, power)
-        gain, offset, _ = bussgang(quantiser, power)
-        # Centroids have a gain of 1 less their share of distortion. It is near 0 where an offset saturates the ADC.
-        gain = gain.clamp_min(1e-6)
-        values = self._look_up(((quantiser.levels - offset[:, None]) / gain[:, None]).unflatten(0, rows))
-        distortion = (power * (1 / gain - 1).relu()).view(rows).mean(1)[:, None, None]
+        table, distortion = centroid_model(quantiser.thresholds, power)
+        values, distortion = self._look_up(table.unflatten(0, rows)), distortion.view(rows).mean(1)[:, None, None]
         observation = torch.where(self.unquantised, self.samples, values)
         noise = self.thermal + distortion * ~self.unquantised
         # A dead antenna shows only noise. If it sits in one cell, a slightly wrong offset makes that far more than due.

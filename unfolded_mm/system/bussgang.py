@@ -43,6 +43,17 @@ def with_centroids(quantiser: Quantiser, input_power: Tensor) -> Quantiser:
     return Quantiser(quantiser.thresholds, gaussian_cells(quantiser.thresholds / std)[1] * std)
 
 
+def centroid_model(thresholds: Tensor, input_power: Tensor) -> tuple[Tensor, Tensor]:
+    """With centroids as labels: r / k for each cell, [F, L], and the variance of n_q / k, [F].
+
+    Their gain k is 1 less their share of distortion. It is near 0 where an offset saturates the ADC.
+    """
+    std = (input_power / 2).sqrt()[:, None]
+    mass, centroid = gaussian_cells(thresholds / std)
+    gain = (mass * centroid.square()).sum(1).clamp_min(1e-6)
+    return centroid * std / gain[:, None], input_power * (1 / gain - 1).relu()
+
+
 def distortion_covariance(quantiser: Quantiser, covariance: Tensor) -> Tensor:
     """E[n_q n_q^H] for a circular Gaussian input of ``covariance`` [F, T, T]: the paper's R_nqnq.
 

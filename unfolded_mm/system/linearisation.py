@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_mm.limits import check_bytes
 from unfolded_mm.system.antennas import Antennas
-from unfolded_mm.system.bussgang import bussgang, distortion_covariance, with_centroids
+from unfolded_mm.system.bussgang import bussgang, centroid_model, distortion_covariance, with_centroids
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import identity, per_frame, to_complex, to_planes
 from unfolded_mm.system.quantiser import look_up
@@ -53,11 +53,13 @@ def _at_mean_power(capture: Capture, centroids: bool, most_weight: float) -> Lin
     real, noise_var = capture.R.real.dtype, thermal_noise(capture)
     if capture.quantiser is None or capture.cells is None:
         return Linearised(_samples(capture) * per_frame(noise_var.rsqrt().to(real)), noise_var)
-    quantiser = with_centroids(capture.quantiser, capture.input_power) if centroids else capture.quantiser
-    gain, offset, distortion = bussgang(quantiser, capture.input_power)
-    noise_var = noise_var + distortion / gain.square()
-    factor = 1 / (gain * noise_var.sqrt())
-    observation = look_up(((quantiser.levels - offset[:, None]) * factor[:, None]).to(real), capture.cells)
+    if centroids:
+        table, distortion = centroid_model(capture.quantiser.thresholds, capture.input_power)
+    else:
+        gain, offset, distortion = bussgang(capture.quantiser, capture.input_power)
+        table, distortion = (capture.quantiser.levels - offset[:, None]) / gain[:, None], distortion / gain.square()
+    noise_var = noise_var + distortion
+    observation = look_up((table * noise_var.rsqrt()[:, None]).to(real), capture.cells)
     if not capture.R.requires_grad:
         return Linearised(observation, noise_var)
     # A table has no slope, so the gradient is that of Z = R / k, with the k of R's own levels.

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.planes import abs2, smaller_gram, take_rows
+from unfolded_mm.system.planes import abs2, energies, smaller_gram, take_rows
 from unfolded_mm.system.slots import Samples
 
 # Gauss's three real products pay for their extra sums once T K / (T + K) reaches this.
@@ -143,7 +143,7 @@ class Pilots:
 
     def __init__(self, symbols: Tensor, gains: Tensor) -> None:
         """From ``symbols`` [F or 1, T, N], the transpose of D, and ``gains`` [N] or [F, N]."""
-        squares = abs2(symbols).sum(1).double()
+        squares = energies(symbols.mT).double()
         self.energy = squares * gains
         heard = self.energy > 0
         self.matrix = symbols * (heard * torch.where(heard, squares, 1).rsqrt()).to(symbols.dtype)[:, None]
@@ -199,7 +199,7 @@ class Pilots:
     @cached_property
     def nearly_iid(self) -> bool:
         """Whether pilots are no more alike than random ones, as message passing assumes. It samples one block."""
-        matrix = self.operator.select(self.energy.new_zeros(1).long()).block(0)[0].detach()
+        matrix = self._first_block().detach()
         slots, rows = matrix.shape
         if min(slots, rows) < _FEWEST:
             return False
@@ -225,6 +225,10 @@ class Pilots:
         share = (self.energy / self.energy.amax(1, keepdim=True)).to(self.matrix.real.dtype)
         weighted = self.matrix * share.clamp_min(1e-30).sqrt()[:, None]
         return share / torch.linalg.eigvalsh(smaller_gram(weighted))[:, -1:]
+
+    def _first_block(self) -> Tensor:
+        """Of the first frame's A."""
+        return self.matrix[0]
 
     @cached_property
     def _squared(self) -> Tensor:

@@ -239,6 +239,9 @@ class WidebandPilots(Pilots):
         places = self._modes.to_blocks(responses, 2).unflatten(2, pilots.shape[1:3])
         return (duals.transpose(1, 2) @ places).flatten(1, 3)
 
+    def _first_block(self) -> Tensor:
+        return self.operator.select(self.energy.new_zeros(1).long()).block(0)[0]
+
     @cached_property
     def _crowding(self) -> Tensor:
         """The mean squared correlation of two columns, times the slots."""
