@@ -9,7 +9,7 @@ import torch
 import unfolded_mm as um
 from tests.helpers import arrays_of, distance
 from unfolded_mm.estimators.priors.direct_wave import fitted_wave, strongest_chirp
-from unfolded_mm.io.weights import load_weights, save_weights
+from unfolded_mm.io.weights import WeightFile, save_weights
 from unfolded_mm.simulation.near_field import spherical_waves
 
 
@@ -59,4 +59,4 @@ def test_a_file_has_the_oldest_version_that_holds_its_switches(version):
         header = json.loads(file.metadata()["unfolded_mm"])
     assert header["format_version"] == version
     assert ("direct_wave" in header["architecture"]) == direct_wave
-    assert load_weights("model.safetensors").network.architecture.direct_wave == direct_wave
+    assert WeightFile("model.safetensors").stack().architecture.direct_wave == direct_wave

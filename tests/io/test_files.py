@@ -14,7 +14,7 @@ import unfolded_mm as um
 from tests.helpers import ROOT, distance, small
 from unfolded_mm.evaluation.records import load_points
 from unfolded_mm.io.channels import ChannelFile
-from unfolded_mm.io.weights import load_weights, shipped_weights
+from unfolded_mm.io.weights import WeightFile, shipped_weights
 from unfolded_mm.simulation.ranges import SPANS
 
 RESULT = um.estimate(small(), "unfolded")
@@ -54,7 +54,8 @@ def test_a_failed_write_leaves_the_earlier_file_whole(failure, raised, monkeypat
 
 @pytest.mark.parametrize("name", ["unfolded", "unfolded_plus"])
 def test_shipped_weights_are_small_and_state_their_ranges(name):
-    network, ranges = load_weights(shipped_weights(name))
+    file = WeightFile(shipped_weights(name))
+    network, ranges = file.stack(), file.ranges
     assert shipped_weights(name).stat().st_size < 10**6
     assert network.architecture.name == name
     assert [ranges[key] for key in SPANS] == [(16, 512), (50, 5000), (8, 400), (0.002, 0.3), (-15, 30)]
@@ -81,7 +82,7 @@ def test_bad_weights():
     ]:
         Path("w.safetensors").write_bytes(contents)
         with pytest.raises(um.InputError, match=cause):
-            load_weights("w.safetensors")
+            WeightFile("w.safetensors").stack()
 
 
 def test_files_of_format_1_still_open():

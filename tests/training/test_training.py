@@ -23,7 +23,7 @@ from unfolded_mm.cli.main import main
 from unfolded_mm.cli.train import replacing
 from unfolded_mm.estimators.unfolded.architecture import ADDED
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.io.weights import WeightFile, load_weights, shipped_weights, training_record
+from unfolded_mm.io.weights import WeightFile, shipped_weights, training_record
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.training import board
 from unfolded_mm.training.comparison import Comparison
@@ -54,7 +54,7 @@ def train(settings, folder):
 
 
 def weights(folder):
-    return load_weights(Path(folder, "model.safetensors")).network.state_dict()
+    return WeightFile(Path(folder, "model.safetensors")).stack().state_dict()
 
 
 def same(first, second):
@@ -76,8 +76,8 @@ def test_training_beats_the_initial_values_and_charts_it_beside_mm(model):
         ] * 2
     assert learned.PluginTagToContent("hparams") and learned.Tags()["images"]
     assert [tag for tag in learned.Tags()["scalars"] if "epsilon" in tag] == [f"4_epsilon/layer_0{n}" for n in "1234"]
-    checkpoint, final = (load_weights(Path("run", name)) for name in ("checkpoints/last.ckpt", "model.safetensors"))
-    assert same(checkpoint.network.state_dict(), final.network.state_dict()) and checkpoint.ranges == final.ranges
+    checkpoint, final = (WeightFile(Path("run", name)) for name in ("checkpoints/last.ckpt", "model.safetensors"))
+    assert same(checkpoint.stack().state_dict(), final.stack().state_dict()) and checkpoint.ranges == final.ranges
     assert um.build_estimator(model, weights="run/checkpoints/best.ckpt").network.architecture.name == model
 
 
@@ -165,7 +165,7 @@ def test_a_requeued_job_writes_the_weights_that_its_record_names(monkeypatch, ca
     signal.signal(signal.SIGUSR1, earlier)
     record = training_record(Path("run/model.safetensors"))
     assert requeued and (record["steps"], record["keep"]) == (5, 0)
-    assert same(weights("run"), load_weights("unbroken/checkpoints/last.ckpt").network.state_dict())
+    assert same(weights("run"), WeightFile("unbroken/checkpoints/last.ckpt").stack().state_dict())
     shutil.copy("start/checkpoints/last.ckpt", "run/hpc_ckpt_1.ckpt")  # as Lightning leaves by itself
     main([*options, "hydra.run.dir=run"])
     assert Path("run/model.safetensors").read_bytes() == Path("unbroken/model.safetensors").read_bytes()
@@ -240,7 +240,7 @@ def test_groups_can_be_frozen_and_tied(blank_figures):
         config(*SHORT, "model=unfolded", "trainer.max_steps=4", "model.frozen=[epsilon]", "model.tied=[step]"),
         Path("r"),
     )
-    trained = load_weights("r/model.safetensors").network
+    trained = WeightFile("r/model.safetensors").stack()
     before, after = UnfoldedMM(trained.architecture).schedule, trained.schedule
     assert torch.equal(before.base["log_epsilon"], after.base["log_epsilon"])
     assert not after.slope["log_epsilon"].any()
@@ -252,11 +252,10 @@ def test_fine_tuning_from_the_shipped_weights_on_a_channel_file(blank_figures):
     np.save("h.npy", small(20, activity=1.0, antennas=20, devices=5).H.mT.flatten(0, 1).numpy())
     options = "init_from=shipped", "trainer.max_steps=2", "optimiser.learning_rate=1e-4", "channel_file.path=h.npy"
     train(config(*TINY, *options), Path("run"))
-    shipped = load_weights(shipped_weights("unfolded_plus")).network.state_dict()
+    shipped = WeightFile(shipped_weights("unfolded_plus")).stack().state_dict()
     assert 0 < max((value - shipped[name]).abs().max() for name, value in weights("run").items()) < 1e-3
     for file in ("run/model.safetensors", "run/checkpoints/last.ckpt"):
-        network, ranges = load_weights(file)
-        assert ranges["antennas"] == (20, 20) and network.architecture.direct_wave
+        assert WeightFile(file).ranges["antennas"] == (20, 20) and WeightFile(file).architecture.direct_wave
 
 
 def test_covariance_layers_are_added_to_older_weights_and_a_run_without_them_resumes(blank_figures):
@@ -265,17 +264,17 @@ def test_covariance_layers_are_added_to_older_weights_and_a_run_without_them_res
     train(
         config(*BRIEF, "trainer.max_steps=1", "init_from=a/model.safetensors", "model.covariance_layers=1"), Path("c")
     )
-    shipped = load_weights(shipped_weights("unfolded_plus")).network.state_dict()
+    shipped = WeightFile(shipped_weights("unfolded_plus")).stack().state_dict()
     assert 0 < max((v - shipped[name]).abs().max() for name, v in weights("c").items() if "covariance" in name) < 0.01
     shutil.copy("c/model.safetensors", "a")  # as when the shipped weights gain them
     train(config(*BRIEF, "trainer.max_steps=2", "init_from=a/model.safetensors"), Path("b"))
-    assert not load_weights("b/model.safetensors").network.architecture.covariance_layers
+    assert not WeightFile("b/model.safetensors").stack().architecture.covariance_layers
 
 
 def test_keep_blends_the_result_with_its_start_and_leaves_the_checkpoint(blank_figures):
     train(config(*BRIEF, "trainer.max_steps=1"), Path("a"))
     train(config(*BRIEF, "trainer.max_steps=2", "init_from=a/model.safetensors", "optimiser.keep=0.25"), Path("b"))
-    start, trained = weights("a"), load_weights("b/checkpoints/last.ckpt").network.state_dict()
+    start, trained = weights("a"), WeightFile("b/checkpoints/last.ckpt").stack().state_dict()
     assert not same(start, trained)
     for name, value in weights("b").items():
         assert torch.allclose(value, 0.25 * start[name] + 0.75 * trained[name], atol=1e-6)
@@ -322,7 +321,8 @@ def test_ranks_that_slurm_did_not_start_are_refused(monkeypatch):
 @pytest.mark.parametrize(("name", "preset"), [("unfolded", "wide_unfolded"), ("unfolded_plus", "wide")])
 def test_presets_describe_the_shipped_models(name, preset):
     first, second = (config(f"preset={each}")[0] for each in (name, preset))
-    network, ranges = load_weights(shipped_weights(name))
+    file = WeightFile(shipped_weights(name))
+    network, ranges = file.stack(), file.ranges
     switches = {key: bool(second["model"][key]) for key in ADDED}
     switches["covariance_layers"] = network.architecture.covariance_layers  # which have a recipe of their own
     assert second["model"] | switches == asdict(network.architecture) | {"tied": [], "frozen": []}

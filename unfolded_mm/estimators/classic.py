@@ -10,7 +10,7 @@ from unfolded_mm.estimators.stack import AS_A_LINE, MMStack
 from unfolded_mm.operations.grid import check_grid, make_grid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import energy
+from unfolded_mm.system.planes import energy, per_frame
 
 
 class ClassicMM(MMStack):
@@ -52,6 +52,6 @@ class ClassicMM(MMStack):
         """The stopping rule. Frames that have ``stopped`` [F] keep ``x``; returns the new x and who has stopped now."""
         if not self.tolerance:
             return update, stopped
-        update = torch.where(stopped[:, None, None, None], x, update)
+        update = torch.where(per_frame(stopped), x, update)
         unit = scale.rsqrt()
         return update, energy((update - x) * unit) <= self.tolerance**2 * energy(update * unit)

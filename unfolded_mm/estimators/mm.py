@@ -13,6 +13,7 @@ from unfolded_mm.estimators.screening import SCREENED, screen
 from unfolded_mm.estimators.working_set import RULED_OUT, Iterate, WorkingSet
 from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.operations.pooling import Pooling
+from unfolded_mm.system.planes import per_frame
 
 # The shares of the run at which the majoriser is tightened to the devices that are left.
 _TIGHTENED = (0.6, 0.75)
@@ -66,7 +67,7 @@ class MM(ClassicMM):
     def iterates(self, problem: Problem) -> Iterator[Iterate]:
         data = InflatedTerm(problem)
         devices = WorkingSet(problem, data)
-        step = 1 / (problem.pilots.curvature[:, None, None, None] * data.stiffness)
+        step = 1 / (per_frame(problem.pilots.curvature) * data.stiffness)
         iterations = self.iterations or min(max(8 * round(2.2 / math.sqrt(step.detach().min())), 48), 240)
         tightened = {int(share * iterations) for share in _TIGHTENED} if self.prune else set()
         screens = self.prune and self.screen and problem.capture.band is None
@@ -78,7 +79,7 @@ class MM(ClassicMM):
         for index in range(iterations):
             progress = index / iterations if index + 1 < iterations else 1.0
             if index in tightened:
-                bound = data.operator.curvature_bound(devices.alive)[:, None, None, None]
+                bound = per_frame(data.operator.curvature_bound(devices.alive))
                 step = step.maximum(1 / (bound * data.stiffness))
             data.anneal(progress, devices.alive)
             y = x.lerp(previous, -min(self.momentum, index / (index + 3)))
@@ -93,7 +94,7 @@ class MM(ClassicMM):
             previous, x = x, update
 
             if self.prune and progress > JUDGED:
-                silent = (shrinkage.llr < RULED_OUT) & ~stopped[:, None, None, None]
+                silent = (shrinkage.llr < RULED_OUT) & ~per_frame(stopped)
                 x, previous, snr = devices.rule_out(silent, x, previous, snr)
             elif index in screened:
                 silent, llr = screen(x, shrinkage.llr, devices.alive, data, prior)

@@ -31,7 +31,7 @@ def fit_site(channels: Tensor, held_out: Tensor, generator: torch.Generator) -> 
             break
         order = torch.randperm(len(channels), generator=generator)
         rows = channels[order[: int(_MOST_WORK / (count * antennas**2))]]
-        shares = torch.nn.functional.one_hot(abs2(rows @ _spread(rows, count).mH).argmax(1), count).to(rows.real)
+        shares = torch.nn.functional.one_hot(abs2(rows @ rows[:count].mH).argmax(1), count).to(rows.real)
         for _ in range(_ROUNDS):
             shares = _log_densities(_from_shares(rows, shares, _SHRINKAGES[2]), rows).softmax(1)
         trials = (best, *(_from_shares(rows, shares, shrinkage) for shrinkage in _SHRINKAGES))
@@ -42,14 +42,6 @@ def fit_site(channels: Tensor, held_out: Tensor, generator: torch.Generator) -> 
         return best
     weights = torch.cat(((1 - _UNFORESEEN) * best.weights, best.weights.new_tensor([_UNFORESEEN])))
     return Site(torch.cat((best.covariances, best.covariance[None])), weights)
-
-
-def _spread(rows: Tensor, count: int) -> Tensor:
-    """``count`` of the ``rows``, each the least like those before it of the next few."""
-    chosen = rows[:1]
-    for candidates in rows[1:].split(min(4, len(rows) // count))[: count - 1]:
-        chosen = torch.cat((chosen, candidates[abs2(candidates @ chosen.mH).amax(1).argmin(), None]))
-    return chosen
 
 
 def _from_shares(rows: Tensor, shares: Tensor, shrinkage: float) -> Site:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.estimators.problem import Problem
-from unfolded_mm.system.planes import energy
+from unfolded_mm.system.planes import energy, per_frame
 
 # The values of log(s / c) between which the rule is linear. Beyond them it is constant.
 KNOTS = (-1.5, 0.0, 1.0, 2.0, 3.0, 4.0, 6.0, 9.0)
@@ -72,7 +72,7 @@ def features(problem: Problem) -> Tensor:
 
     # The frame's power over the device's own. With equal gains it is the active devices per pilot symbol.
     power = energy(problem.weighted(problem.observation)) / math.prod(problem.observation.shape[2:])
-    load = (power[:, None, None, None] - 1) / problem.snr
+    load = (per_frame(power) - 1) / problem.snr
     # J = lambda_max I leaves a weak device steps that are too short to arrive.
     reach = _ITERATIONS * problem.pilots.uniform_step[:, None, :, None]
     others = torch.cat(
@@ -105,4 +105,4 @@ def _snr_and_crowding(problem: Problem) -> tuple[Tensor, Tensor]:
     """s at each angle of the grid, [F, 1, N, 1], and c, [F or 1, 1, 1, 1]."""
     capture = problem.capture
     crowding = 1 + problem.pilots.coherence * (capture.devices - 1) / capture.pilot_length
-    return problem.snr * capture.antennas / problem.grid.size, crowding[:, None, None, None]
+    return problem.snr * capture.antennas / problem.grid.size, per_frame(crowding)

@@ -3,10 +3,10 @@
 import json
 import math
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -37,13 +37,6 @@ _UNREADABLE = (
     *(safetensors.SafetensorError, pickle.UnpicklingError, OSError, EOFError),
     *(ValueError, LookupError, TypeError, AttributeError, RuntimeError),
 )
-
-
-class Trained(NamedTuple):
-    """A network, and the [low, high] span of each of ``SPANS`` that it was trained on."""
-
-    network: UnfoldedMM
-    ranges: dict[str, Sequence[float]]
 
 
 def shipped_weights(name: str) -> Path:
@@ -170,12 +163,6 @@ class WeightFile:
                 f"weights {self.path} is for the {part} {saved or 'of the package'}, "
                 f"not {names[0] or 'that of the package'}: {remedy}"
             )
-
-
-def load_weights(path: str | Path) -> Trained:
-    """An unfolded stack with no part of one's own."""
-    file = WeightFile(path)
-    return Trained(file.stack(), dict(file.ranges))
 
 
 def training_record(path: Path) -> dict[str, Any] | None:

@@ -81,10 +81,9 @@ def _layer(weight: Array, bias: Array, inputs: Array, least: Real, outputs: Arra
     for start in range(0, len(inputs), _BLOCK):
         x, floor = inputs[start:], least if start + _BLOCK == len(inputs) else f32(-math.inf)
         for j in range(len(weight)):
-            w = weight[j, start:]
-            first, w0, w1, w2, w3, w4, w5, w6, w7 = bias[j], w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
+            w, first = weight[j, start:], bias[j]
             for g in range(x.shape[1]):
                 total = outputs[j, g] if start else first
-                total += w0 * x[0, g] + w1 * x[1, g] + w2 * x[2, g] + w3 * x[3, g]
-                total += w4 * x[4, g] + w5 * x[5, g] + w6 * x[6, g] + w7 * x[7, g]
+                for i in range(_BLOCK):
+                    total += w[i] * x[i, g]
                 outputs[j, g] = at_least(total, floor)

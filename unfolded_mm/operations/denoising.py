@@ -172,9 +172,9 @@ def _closed_form_by_row(
             powers, gains = powers + seen[g], gains + gain
             ratios += log(f32(1 + _LEAST_REST) - gain) + seen[g] * gain
         per_entry = ratios / angles - share * math.exp(log_epsilon) + _BIAS_UNIT * bias
-        evidence[row] = own = math.exp(log_temperature) * antennas * per_entry
+        evidence[row][0] = own = math.exp(log_temperature) * antennas * per_entry
         mean_log = math.log(powers / angles + 0.01)
-        features[row] = (
+        described = (
             math.asinh(own / LLR_UNIT) / 2,
             mean_log / 2,
             math.asinh(mean_log * antennas**0.5) / 2,
@@ -183,3 +183,5 @@ def _closed_form_by_row(
             clamp(math.log(visible), -8, 12) / 4,
             math.tanh(llr / 8),
         )
+        for i in range(DEVICE_FEATURES):
+            features[row][i] = described[i]

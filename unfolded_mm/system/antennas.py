@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.system.bussgang import bussgang, centroid_model
-from unfolded_mm.system.planes import abs2, rotated, to_planes
+from unfolded_mm.system.planes import abs2, per_frame, rotated, to_planes
 from unfolded_mm.system.quantiser import Quantiser, midpoints
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class Antennas:
             phase,
             signal,
             profile,
-            noise_var[:, None, None, None] * noises / amplitude.square(),
+            per_frame(noise_var) * noises / amplitude.square(),
             (samples - offset.to(samples)) / amplitude.to(samples),
             None if thresholds is None else (thresholds[:, None] - offset.mT) / amplitude[:, None],
             levels,
@@ -124,7 +124,7 @@ class Antennas:
         return planes if self.phase is None else rotated(planes, self.phase.conj())
 
     def _power(self) -> Tensor:
-        return self.signal[:, None, None, None] * self.profile + self.thermal
+        return per_frame(self.signal) * self.profile + self.thermal
 
     def _by_row(self) -> tuple[Quantiser, Tensor]:
         """The quantiser and the input power of each frame, real part and antenna."""

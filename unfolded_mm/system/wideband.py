@@ -15,7 +15,7 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.system.modes import Modes
 from unfolded_mm.system.operator import Operator, Pilots, placed
-from unfolded_mm.system.planes import abs2, chirps, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, chirps, per_frame, to_complex, to_planes
 from unfolded_mm.system.slots import Slots
 
 # Responses are worked out for this many complex entries at a time.
@@ -200,7 +200,7 @@ class WidebandPilots(Pilots):
 
     @property
     def length(self) -> Tensor:
-        return self.operator.symbols / self._crowding.clamp_min(1)[:, None, None, None]
+        return self.operator.symbols / per_frame(self._crowding.clamp_min(1))
 
     @cached_property
     def uniform_step(self) -> Tensor:

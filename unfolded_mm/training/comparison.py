@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import torch
 from scipy.special import stdtrit
+from scipy.stats import sem
 from torch import nn
 
 from unfolded_mm.estimators.base import all_built_in
@@ -107,5 +108,5 @@ def _cell(value: float | None, digits: int) -> str:
 def _interval(gains: list[float], digits: int) -> str:
     if len(gains) < 2:
         return "n/a"
-    half = stdtrit(len(gains) - 1, 0.975) * statistics.stdev(gains) / len(gains) ** 0.5
+    half = stdtrit(len(gains) - 1, 0.975) * sem(gains)
     return f"{statistics.mean(gains):+.{digits}f} +- {half:.{digits}f}"

@@ -20,7 +20,7 @@ from unfolded_mm.limits import MAX_ITERATIONS
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import energy, power, to_complex
+from unfolded_mm.system.planes import energy, per_frame, power, to_complex
 
 # An angle's step shrinks by the first factor when it undoes this share of the one before, or else grows by the second.
 _SHORTER, _LONGER, _UNDONE, _LEAST_RENEWAL = 0.7, 1.1, 0.3, 0.05
@@ -137,7 +137,7 @@ class AngularGAMP(Stack):
             yield devices.iterate(result, previous)
             if index < patience:
                 continue
-            stopped = stopped | settled[:, None, None, None]
+            stopped = stopped | per_frame(settled)
             if stopped.all():
                 return
             x, centre, change, result, variance, *rest = devices.rule_out(
@@ -188,7 +188,7 @@ def _outcome(iterates: Iterator[Iterate]) -> tuple[Estimate, Tensor]:
     problem = last.problem
     left, whole = misfit(problem, last.operator, last.x), energy(problem.weighted(problem.observation))
     sound = (left <= 1.01 * whole) & last.llr.isfinite().all(1)
-    x, llr = last.x.where(sound[:, None, None, None], 0), last.llr.where(sound[:, None], -abs(problem.log_odds))
+    x, llr = last.x.where(per_frame(sound), 0), last.llr.where(sound[:, None], -abs(problem.log_odds))
     return replace(last, x=x, llr=llr).estimate(), left.where(sound, whole) / problem.observation[0, 0].numel()
 
 

@@ -10,6 +10,7 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.operations.linear import Linear
 from unfolded_mm.operations.values import Values
+from unfolded_mm.system.planes import per_frame
 
 _FEATURES = 14
 _MOST_VALUE = 40.0
@@ -172,8 +173,8 @@ def _features(problem: Problem, snr: Tensor) -> Tensor:
         (capture.antennas, 16, 256),
         (capture.activity_ratio, 0.02, 0.2),
         (rows / length, 0.02, 8),
-        (pilots.curvature.view(-1, 1, 1, 1), 1, 100),
-        (0.2 + pilots.coherence.view(-1, 1, 1, 1), 0.2, 1.5),
+        (per_frame(pilots.curvature), 1, 100),
+        (0.2 + per_frame(pilots.coherence), 0.2, 1.5),
         (min(capture.array), 1, 4),
     )
     values = (torch.as_tensor(value, dtype=snr.dtype, device=snr.device) for value, _, _ in features)
