@@ -8,6 +8,8 @@ from unfolded_mm.estimators.score import Score
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.simulation.seeds import generator
 
+PLAIN = {"adapt": "off", "check": False}
+
 
 @pytest.mark.parametrize(
     "changes, margins, mm_errors",
@@ -23,7 +25,7 @@ from unfolded_mm.simulation.seeds import generator
 def test_margins(changes, margins, mm_errors):
     captures = [um.simulate(um.Scenario(**changes), 4, seed) for seed in range(8)]
     oracle, mm, unfolded, plus = (
-        sum((scored(capture, name) for capture in captures), Score())
+        sum((scored(capture, name, **({} if name == "unfolded_plus" else PLAIN)) for capture in captures), Score())
         for name in ("oracle", "mm", "unfolded", "unfolded_plus")
     )
     for result, margin in zip((mm, unfolded, plus), margins, strict=True):
