@@ -85,6 +85,5 @@ def _power_offset(capture: Capture, result: Estimate) -> float:
 
 def _blank(samples: Tensor) -> Tensor:
     """A few signs can all be equal by chance, but not to zero."""
-    first = samples[:, 0, 0]
-    blank = (samples[:, :, 0] == first[:, None]).all(1) & ((first == 0) | (samples[0].numel() >= 32))
-    return blank & (samples == first[:, None, None]).flatten(1).all(1) if blank.any() else blank
+    samples = samples.flatten(1)
+    return (samples == samples[:, :1]).all(1) & ((samples[:, 0] == 0) | (samples.shape[1] >= 32))

@@ -16,10 +16,10 @@ class SharedAngles(Hypothesis):
     sigmas = 1
 
     def possible(self, capture: Capture) -> bool:
-        """A site, a stated array and pilots that are alike have the exact step already."""
-        return capture.site is None and capture.on_lattice
+        return capture.on_lattice
 
     def screen(self, fit: Fit) -> bool:
+        """A site, a stated array and pilots that are alike have the exact step already."""
         unlike = fit.capture.site is None and fit.problem.pilots.nearly_iid
         return unlike and fit.likeness > _HIDING + 2 / fit.capture.antennas
 

@@ -13,6 +13,8 @@ from unfolded_mm.system.planes import abs2, eigh, energies
 from unfolded_mm.system.site import Site
 
 _FOLDS = 4
+# On a stated array a site is tried from this mean squared correlation of two channels on.
+_ALIKE = 0.1
 # No direction has less than this share of its noise, or of the mean power.
 _OF_NOISE, _OF_POWER = 0.03, 1e-4
 # The user is told how many directions hold this share of the power.
@@ -31,6 +33,8 @@ class SharedCovariance(Hypothesis):
 
     def screen(self, fit: Fit) -> bool:
         """Whether one channel fills more angles than all of them together fill directions, or half of all angles."""
+        if not fit.capture.on_lattice:  # where a DFT shows no angles
+            return fit.likeness > _ALIKE
         return bool(fit.angles.mean() * max(fit.likeness, 2 / fit.capture.antennas) > 1)
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor | None:
