@@ -140,7 +140,10 @@ def _fitted(trial: Trial, hypotheses: Collection[Hypothesis]) -> Trial:
     if 0 < len(plain := [each for each in hypotheses if not each.adds_devices]) < len(hypotheses):
         trial = _fitted(trial, plain)
     for _ in range(_ROUNDS if hypotheses else 0):
-        before, trial = trial.draft, trial.proposing(*hypotheses)
+        before, following = trial.draft, trial.proposing(*hypotheses)
+        if following.draft.powers[:, 0].max() > 2 * before.powers[:, 0].max() + 1:  # the values are running away
+            break
+        trial = following
         moved = abs2(predicted(before.result, before.capture) - predicted(trial.draft.result, trial.draft.capture))
         # The estimate's own error, in the same units, is about the noise times the leverage.
         error = (trial.draft.noise * trial.draft.leverage).flatten() * trial.draft.problem.noise_var

@@ -68,7 +68,7 @@ def diagnose(
     if fault := misread_gains(stated, result) or misread_positions(stated, result):
         return Diagnosis((*faults, fault), True, True)
     # An estimated noise_var takes up whatever the pilots do not explain, and so hides every symptom.
-    troubled = "noise_var" in guessed or bool(measurement.symptoms & {"residual", "crowd", "silence"})
+    troubled = "noise_var" in guessed or bool(measurement.symptoms & {"residual", "crowd"})
     if not (measurement.symptoms - {"blank", "twins"} or troubled) or blank.all():
         return Diagnosis(tuple(faults), bool(faults))
     accounted = measurement.symptoms & {"covered", "residual"} == {"covered"}  # by interferers, which are left out here
@@ -84,7 +84,7 @@ def diagnose(
             return Diagnosis((fault,), True, True)
         if not seen.gaussian:
             return Diagnosis()
-        strange = suspect and not accounted and unexplained(seen, name, left[frames])
+        strange = suspect and not accounted and unexplained(seen, left[frames])
         fault = wrong_occupancy(seen) or strange or wrong_gains(seen) or wrong_noise(seen)
         fault = fault or failed_estimator(seen, name, left[frames], result.active[frames])
         return Diagnosis((fault,), "unexplained" not in fault) if fault else Diagnosis()

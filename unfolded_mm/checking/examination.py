@@ -11,8 +11,8 @@ from unfolded_mm.checking.noise import Noise
 from unfolded_mm.checking.occupancy import CLOSE_POWER, shown_power
 from unfolded_mm.checking.received_power import Level
 from unfolded_mm.checking.refit import Refit, directions
-from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
+from unfolded_mm.system.linearisation import thermal_noise
 from unfolded_mm.system.operator import BURSTY
 from unfolded_mm.system.planes import abs2, energies
 
@@ -38,9 +38,8 @@ class Examination:
         ratios = (shown := shown_power(capture)) / capture.input_power
         self.capture = capture.updated(input_power=shown) if ratios.log().abs().max() > CLOSE_POWER else capture
         self.guessed, self.occupancy = guessed, float(ratios.median())
-        problem = Problem.of(self.capture)
-        self.refit = refit = Refit(linear := linear_capture(self.capture, problem))
-        self.thermal, self.total = problem.thermal.flatten().double(), abs2(refit.samples).mean((1, 2))
+        self.refit = refit = Refit(linear := linear_capture(self.capture))
+        self.thermal, self.total = thermal_noise(self.capture) / linear.noise_var, abs2(refit.samples).mean((1, 2))
         first_taps = refit.flat.framed_pilots.unflatten(1, (capture.devices, -1))[:, :, 0]
         self.snr = linear.g * energies(first_taps) / linear.noise_var[:, None]
 

@@ -7,9 +7,9 @@ from unfolded_mm.system.planes import to_complex
 _OF_RECEIVER = "quantiser cells antenna_thresholds antenna_levels unquantised antenna_gains dc_offset antenna_noise_var"
 
 
-def linear_capture(capture: Capture, problem: Problem | None = None) -> Capture:
+def linear_capture(capture: Capture) -> Capture:
     """Its ``noise_var`` includes the ADCs' distortion, and each antenna is weighted by the inverse of its own noise."""
-    problem = problem or Problem.of(capture)
+    problem = Problem.of(capture)
     samples, noise_var = to_complex(problem.weighted(problem.observation)).mT, problem.noise_var
     samples = (samples * noise_var.sqrt().to(samples)[:, None, None]).reshape_as(capture.R)
     return capture.updated(

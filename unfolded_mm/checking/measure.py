@@ -29,7 +29,7 @@ class Measurement:
         total: the same for an estimate of zero, [F].
         blank: bool [F], the frames whose samples are all equal.
         shared: the fault, if two devices have one pilot.
-        symptoms: what looks wrong, among ``blank``, ``twins``, ``occupancy``, ``residual``, ``crowd``, ``silence``,
+        symptoms: what looks wrong, among ``blank``, ``twins``, ``occupancy``, ``residual``, ``crowd``,
             ``noise``, ``level`` and ``covered``. A hard point has symptoms too: only ``diagnose`` tells it from a
             fault.
     """
@@ -53,7 +53,6 @@ class Measurement:
             "occupancy": (total / expected).median().log().abs() > _USUAL_TOTAL,
             "residual": middle > _POOR_FIT or (fit > 2 * total.clamp_max(_POOR_FIT)).any(),
             "crowd": result.active.sum(1).max() > usual + 2 * SIGMAS * math.sqrt(usual),
-            "silence": not result.active.any(),
             "noise": not _LOW_FIT < middle < _HIGH_FIT,
             "level": _power_offset(capture, result) > _USUAL_POWER,
         }

@@ -1,10 +1,10 @@
 """Dead antennas, as gains [M] of 0 or 1: those whose samples have nothing to do with the detected pilots."""
 
-import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation.hypotheses.gains import Gains
 from unfolded_mm.adaptation.model import ChannelModel
+from unfolded_mm.checking.causes.phrases import ports
 from unfolded_mm.checking.chance import SIGMAS
 from unfolded_mm.checking.fit import Fit
 from unfolded_mm.estimators.base import Estimate
@@ -43,8 +43,7 @@ class DeadAntennas(Gains):
         return (~dead).to(samples) if dead.any() else None
 
     def describe(self, capture: Capture, result: Estimate, value: Tensor) -> str:
-        numbers = torch.arange(len(value), device=value.device) if capture.ports is None else capture.ports
-        return f"dead antennas ({' '.join(map(str, sorted(numbers[value == 0].tolist())))})"
+        return f"dead antennas ({' '.join(map(str, ports(capture, value == 0).tolist()))})"
 
 
 HYPOTHESIS = DeadAntennas()

@@ -15,7 +15,7 @@ _POOR_FIT, _SHARE = 2.5, 0.1
 _BAD = "the fit is bad, and its cause unexplained"
 
 
-def unexplained(seen: Examination, name: str, left: Tensor) -> str | None:
+def unexplained(seen: Examination, left: Tensor) -> str | None:
     """Whether R holds signals that the pilots do not explain. Several causes look alike here, so none is named."""
     if seen.white or seen.load > 2 * CAPACITY:  # in a crowd no pilot stands out, even if it was sent
         return None

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from torch import Tensor
+
+from unfolded_mm.system.capture import Capture
+
 # So many items of a list are spelt out.
 LISTED = 8
 
@@ -21,3 +25,8 @@ def some(items: list[Any]) -> str:
 
 def named(pairs: list[Any]) -> str:
     return some([f"{first} and {second}" for first, second in pairs])
+
+
+def ports(capture: Capture, marked: Tensor) -> Tensor:
+    """The user's numbers for the ``marked`` antennas, bool [M]."""
+    return marked.nonzero()[:, 0] if capture.ports is None else capture.ports[marked].sort().values

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from unfolded_mm.checking.causes.phrases import listed
+from unfolded_mm.checking.causes.phrases import listed, ports
 from unfolded_mm.checking.change import Change
 from unfolded_mm.checking.refit import Refit
 from unfolded_mm.checking.regression import regression
@@ -37,8 +37,7 @@ def changes(refit: Refit) -> Iterator[Change]:
         both = (regression(capture.updated(R=each)).R.mT.to(refit.samples) for each in (samples, other))
         before, after = (abs2(refit.outside(each)).sum((0, 1)) for each in both)
         if (wrong := before > 2 * after).any():
-            numbers = wrong.nonzero()[:, 0] if capture.ports is None else capture.ports[wrong].sort().values
-            fault = f"the samples of {listed(numbers, 'antenna')} {what}: mend those rows of R"
+            fault = f"the samples of {listed(ports(capture, wrong), 'antenna')} {what}: mend those rows of R"
             yield Change(
                 capture.updated(R=other.movedim(1, -1).where(wrong, samples.movedim(1, -1)).movedim(-1, 1)), fault, 2
             )
