@@ -180,7 +180,7 @@ def odd_captures() -> Iterator[Case]:
 
 def impaired_captures() -> Iterator[Case]:
     for index in range(mismatch.CAPTURES):
-        keys, capture = receivers.impaired(("impaired, for evaluation", index))
+        keys, capture = receivers.impaired(("impaired, for the manual", index))
         faults = [key for key in keys if hasattr(Impairments, key)]
         yield Case(f"{index}: {' '.join(faults)}", partial(list, [capture]))
 

@@ -23,6 +23,8 @@ _TRIED_CHANNELS = 80
 _ROUNDS, _SETTLED = 5, 0.3
 # Before the next trial they are refitted while that gains so many nats.
 _WORTH_REFITTING = 0.01
+# An impairment's standard error counts for this many nats more, times the leverage. That is about 0.2 dB of NMSE.
+_SLIGHT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,9 @@ def _selected(judge: Judge, best: Trial, hypotheses: Sequence[Hypothesis], shown
                 break
             gain, error = advantage(score(trial), score(best))
             needed = sum(each.sigmas for each in trial.model) - sum(each.sigmas for each in best.model)
+            # One frame's hidden symbols show little, so more rests on the screens.
+            needed -= best.capture.frames == 1 and not finished
+            error += _SLIGHT * float(best.draft.leverage.mean()) * (not finished)
             if gain > (needed * error if settled else _WORTH_REFITTING):
                 return trial
             if gain < -error:

@@ -17,7 +17,7 @@ class DcOffsets(Hypothesis):
         """False alarms can take up all of an offset, which then shows in the samples of several frames."""
         samples = to_complex(fit.problem.observation).mean(1)
         shown = (agreement(each).mean() for each in ((fit.residual / fit.noise.sqrt()).flatten(0, 1), samples))
-        return bool(max(shown) > 2 * chance(fit.capture.antennas))
+        return bool(max(shown) > chance(fit.capture.antennas / 4))
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor:
         """The residual's weighted mean."""

@@ -17,7 +17,7 @@ _DEAD, _QUARTILES = 0.02, 8
 
 class DeadAntennas(Gains):
     # Its screen is strict, and the gain is small while other impairments hide it.
-    order, covers, sigmas = 1, True, -1
+    order, covers, sigmas = 1, True, 1.5
 
     def screen(self, fit: Fit) -> bool:
         return fit.capture.site is None and self.propose(fit, ChannelModel()) is not None

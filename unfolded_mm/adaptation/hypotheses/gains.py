@@ -33,7 +33,7 @@ class Gains(Hypothesis):
             return False
         scores = (fit.rows.conj() * (fit.unshrunk - fit.rows) * fit.weights)[fit.detected]
         shown = agreement(unit_rows(scores - scores.mean(1, keepdim=True))).mean()
-        return bool(shown > chance(fit.capture.antennas / 4)) or _scrambled(fit.unshrunk[fit.detected], fit.capture)
+        return bool(shown > chance(fit.capture.antennas / 2)) or _scrambled(fit.unshrunk[fit.detected], fit.capture)
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor | None:
         """Newton steps on d^H A d - sum log |d|^2 for d = 1 / gains, with the form A of ``Neighbours``."""

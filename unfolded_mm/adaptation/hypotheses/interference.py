@@ -15,7 +15,7 @@ from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import BURSTY
-from unfolded_mm.system.planes import abs2, eigh, energies, solve, to_complex, unit_rows
+from unfolded_mm.system.planes import abs2, eigh, energies, solve, unit_rows
 
 # There is at most one interferer for so many symbols or antennas.
 _PER_INTERFERER = 8
@@ -36,10 +36,11 @@ class Interferers(Hypothesis):
         strong = energies(vector @ fit.residual.mH) > _edge(*fit.residual.shape[1:]) * fit.noise[:, 0] / 2
         return bool(strong.any() and _channels(fit, fit.unexplained).any())
 
-    def propose(self, fit: Fit, model: ChannelModel) -> Tensor:
-        theirs = torch.arange(fit.capture.devices, device=fit.order.device).expand_as(fit.result.active) >= fit.devices
-        signal = fit.unexplained + to_complex(fit.problem.predict(fit.result.channels, theirs))
-        channels = _channels(fit, signal)
+    def propose(self, fit: Fit, model: ChannelModel) -> Tensor | None:
+        """Once only: a second pass, on what the estimator has made of them, loses more often than it gains."""
+        if self in model:
+            return None
+        channels = _channels(fit, signal := fit.unexplained)
         outside = _outside(fit, signal @ channels.mH)
         symbols = outside + fit.pilots @ _absorbed(fit, fit.rows + _coordinates(fit, signal), channels, outside)
         # With orthogonal symbols, each of the channels behind them has the mean power 1 per antenna.
@@ -78,18 +79,18 @@ def _channels(fit: Fit, signal: Tensor) -> Tensor:
     # What lies along the detected pilots could be those devices' own.
     signal, pilots = _outside(fit, signal), _outside(fit, fit.problem.pilots.matrix[..., : fit.devices])
     free = (signal.shape[1] - fit.detected.sum(1, keepdim=True)).clamp_min(1)
+    vectors, powers = eigh(signal @ signal.mH)[1].flip(2)[..., :most], abs2(signal).mean((0, 1))
     # Strong antennas clip, and their larger noise must not pass for an interferer.
-    powers = abs2(signal).mean((0, 1))
-    values, vectors = (each.flip(-1) for each in eigh(signal / (powers / powers.median()).clamp_min(1) @ signal.mH))
+    values = eigh(signal / (powers / powers.median()).clamp_min(1) @ signal.mH)[0].flip(1)
     noise = (values.gather(1, free // 2) / free.clamp_min(antennas)).maximum(fit.problem.thermal[:, 0, 0])
     # The ADCs' distortion is of low rank too, where a few devices dominate.
     strength = energies(fit.rows)
     dominance = strength.amax(1, keepdim=True) / strength.sum(1, keepdim=True).clamp_min(1e-30)
     distortion = (1 - fit.problem.thermal[:, 0, 0]) * dominance * free * antennas
-    shared = abs2(unit_rows(pilots.mT).conj() @ vectors[..., :most]).amax(1)
+    shared = abs2(unit_rows(pilots.mT).conj() @ vectors).amax(1)
     kept = (values[:, :most] > distortion.maximum(noise * _edge(free, antennas))) & (shared < _OWN)
-    kept &= abs2(vectors[..., :most]).square().mean(1) * signal.shape[1] ** 2 < BURSTY  # or a few symbols have clipped
-    return unit_rows(vectors[..., :most].mH @ signal) * kept[..., None]
+    kept &= abs2(vectors).square().mean(1) * signal.shape[1] ** 2 < BURSTY  # or a few symbols have clipped
+    return unit_rows(vectors.mH @ signal) * kept[..., None]
 
 
 def _outside(fit: Fit, symbols: Tensor) -> Tensor:
