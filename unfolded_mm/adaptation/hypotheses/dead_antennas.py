@@ -12,12 +12,12 @@ from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2
 
 # A dead antenna has under this share of the median one's signal, and lies so many quartiles below it in dB.
-_DEAD, _QUARTILES = 0.02, 8
+_DEAD, _QUARTILES = 0.02, 12
 
 
 class DeadAntennas(Gains):
     # Its screen is strict, and the gain is small while other impairments hide it.
-    order, covers, sigmas = 1, True, 1.5
+    order, covers, sigmas = 1, True, -1
 
     def screen(self, fit: Fit) -> bool:
         return fit.capture.site is None and self.propose(fit, ChannelModel()) is not None
