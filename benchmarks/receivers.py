@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import unfolded_mm as um
 from unfolded_mm.estimators.score import Score
-from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.tables import table
 
 POINTS = {"T=60, 3 bits": {"pilot_length": 60, "bits": 3}, "T=24, 2 bits": {"pilot_length": 24, "bits": 2}}
@@ -25,34 +24,6 @@ CASES = {
     "3 interferers": ({"interferers": 3}, 16),
     "together": (RANDOM | {"dc_offset_db": -15, "frequency_offset_cycles": 0.3, "power_error_db": 3}, 16),
 }
-
-
-def impaired(seed: tuple[str, int]) -> tuple[dict, um.Capture]:
-    """A capture at a random point with one to three random impairments, and its keys. One in six is OFDM."""
-    rng = generator(*seed)
-
-    def one_of(*values):
-        return values[rng.integers(len(values))]
-
-    faults = [
-        {"phase_error_deg": one_of(5, 15, 40, "random"), "gain_error_db": one_of(0, 1, 3)},
-        {"dead_antennas": one_of(1, 2, 4)},
-        {"dc_offset_db": one_of(-20, -12, -5)},
-        {"frequency_offset_cycles": one_of(0.15, 0.4, 1)},
-    ]
-    keys = {"antennas": one_of(32, 64, 64, 128), "bits": one_of(1, 2, 2, 3, 4), "snr_db": one_of(0, 10, 10, 20)}
-    keys["channel"] = one_of("urban_macro_8", "urban_macro_15", "urban_micro", "suburban_macro", "clusters", "rician")
-    if rng.integers(6):
-        keys |= {"devices": one_of(100, 200), "pilot_length": one_of(30, 40, 60, 100)}
-        keys["array_rows"] = one_of(1, 1, 1, 4)
-        faults += [{"power_error_db": one_of(4, 8)}, {"interferers": one_of(1, 3), "interferer_db": one_of(0, 6)}]
-    else:
-        keys |= {"antennas": 32, "devices": 60, "pilot_length": one_of(2, 4, 6), "subcarriers": one_of(24, 48)}
-        faults += [{"timing_advance": one_of(1e-6, -2e-6)}, {"antenna_delay": 1 / (keys["subcarriers"] * 30e3)}]
-    for index in rng.permutation(len(faults))[: one_of(1, 1, 2, 3)]:
-        keys |= faults[index]
-    frames = one_of(1, 4, 8, 8)
-    return keys | {"frames": frames}, um.simulate(um.Scenario(**keys), frames, rng)
 
 
 @dataclass
