@@ -44,5 +44,5 @@ def responses_of(fit: Fit) -> Responses:
     values = fit.channels[frames, places] + left / energy[:, None, None]
     power = abs2(values).mean((1, 2)).clamp_min(1e-30)
     frequencies, order = band.frequencies.to(values.device).sort()
-    noise = (fit.noise.flatten()[frames] / (energy * power)).mean()
+    noise = (fit.noise.flatten()[frames] / (energy * power)).mean().nan_to_num(1, 1)
     return Responses((values * power.rsqrt()[:, None, None])[:, order], frequencies, noise)

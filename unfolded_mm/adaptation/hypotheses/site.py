@@ -66,6 +66,8 @@ class SharedCovariance(Hypothesis):
         # The ADCs' distortion, and what is left of other devices, lie along the channels' own strong directions.
         noise = noise * _rising(abs2(left @ bases[0].conj()).mean(0))
         powers = _rising(seen - noise.minimum(seen * (1 - _OF_NOISE))).clamp_min(_OF_POWER)
+        # With under two channels for each direction, only the antennas' powers can be learned.
+        powers = powers ** (len(rows) * fit.likeness > 2)
         covariance = (basis * powers) @ basis.mH * scale * scale[:, None]
         return covariance / covariance.diagonal().real.mean()
 
