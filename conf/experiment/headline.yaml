@@ -1,5 +1,5 @@
 # @package _global_
-# Every estimator at five points that span the paper's setting.
+# Every estimator at points that span the paper's setting. The last is its own model of a few paths.
 frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 32}
@@ -13,3 +13,4 @@ points:
   T=40, 2 bits: {pilot_length: 40, bits: 2}
   T=20, 2 bits: {pilot_length: 20, bits: 2}
   T=100, 3 bits, no power control: {power_control: none}
+  four paths, T=40, 2 bits: {channel: clusters, pilot_length: 40, bits: 2}

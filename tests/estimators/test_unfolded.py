@@ -110,7 +110,7 @@ def test_a_frame_with_overlooked_devices_is_redone():
 
 @pytest.mark.parametrize("channel", ["rayleigh", "urban_micro"])
 def test_unlike_antennas_need_no_second_estimator(channel):
-    capture = small(3, antennas=48, channel=channel, gain_error_db=6)
+    capture = small(12, antennas=48, channel=channel, gain_error_db=6)
     powers = capture.H.abs().square().sum((0, 2))
     capture = capture.updated(antenna_gains=(powers / powers.mean()).sqrt().to(capture.R))
     plus, hygamp = (um.score(um.estimate(capture, name), capture) for name in ("unfolded_plus", "hygamp"))

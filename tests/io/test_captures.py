@@ -184,7 +184,7 @@ def test_files_that_claim_100_gb_are_refused_from_the_header():
 
 def test_a_later_format_is_refused():
     with pytest.raises(um.InputError, match="upgrade"):
-        um.load_capture(npz(NPZ | {"unfolded_mm_format": 4}))
+        um.load_capture(npz(NPZ | {"unfolded_mm_format": 5}))
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def diagnose(
             return Diagnosis((fault,), True, True)
         if not seen.gaussian:
             return Diagnosis()
-        strange = suspect and not accounted and unexplained(seen, left[frames])
+        strange = suspect and not (accounted and seen.matched) and unexplained(seen, left[frames])
         fault = wrong_occupancy(seen) or strange or wrong_gains(seen) or wrong_noise(seen)
         fault = fault or failed_estimator(seen, name, left[frames], result.active[frames])
         return Diagnosis((fault,), "unexplained" not in fault) if fault else Diagnosis()

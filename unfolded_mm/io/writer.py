@@ -11,7 +11,7 @@ from unfolded_mm.io.atomic import atomic_path
 from unfolded_mm.io.variables import Variable
 
 # The newest version. A file has the lowest one whose readers understand all of it.
-FORMAT_KEY, FORMAT_VERSION = "unfolded_mm_format", 3
+FORMAT_KEY, FORMAT_VERSION = "unfolded_mm_format", 4
 # MATLAB reads no larger variable from the format that scipy writes.
 _MAT_VARIABLE_BYTES = 2**31
 

@@ -158,6 +158,7 @@ class Guarded(Stack):
         mixture = capture.site is not None and len(capture.site.weights) > 1  # which may start in the last layers
         early = self.shortcuts and self.network.architecture.message_passing and not mixture
         starts = torch.where(easy(problem).flatten(), _ROUGH_START, _GOOD_START)
+        starts = starts * (1 if self.network.architecture.covariance_layers else 2)  # left out, for speed
         tolerance = starts if self.tolerance is None else self.tolerance
         stopped, kept = capture.R.new_zeros(capture.frames, dtype=torch.bool), []
         for index, last in enumerate(self.network.detecting(problem, repeats)):
