@@ -21,6 +21,7 @@ def test_the_command_line_overrides_named_points_and_their_labels():
         "T=30, 1 bit | 30 | 1",
         "T=30, 2 bits | 30 | 2",
         "T=30, 3 bits, fractional power control | 30 | 3",
+        "four paths, T=30, 2 bits | 30 | 2",
     ]
 
 

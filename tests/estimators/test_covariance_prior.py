@@ -111,7 +111,7 @@ def test_it_follows_paths_between_the_grid_points_and_knows_its_divergence():
 )
 def test_the_covariance_layers_gain_on_few_paths(changes, gain):
     capture = small(4, antennas=32, channel="clusters", clusters=2, **changes)
-    now, plain = (um.estimate(capture, adapt="off", covariance_layers=count) for count in (None, 0))
+    now, plain = (um.estimate(capture, adapt="off", covariance_layers=count, tolerance=0.005) for count in (None, 0))
     assert torch.equal(now.llr, plain.llr)
     assert um.score(now, capture).nmse_db < um.score(plain, capture).nmse_db - gain
 
@@ -132,8 +132,9 @@ def test_the_covariance_layers_gain_at_high_snr_and_beside_dead_antennas(changes
 
 
 def test_layers_that_diverge_leave_the_frame_as_it_was():
-    capture, model = small(), um.build_estimator("unfolded_plus")
+    capture, model = small(), um.build_estimator("unfolded_plus", shortcuts=False)
     model.network.covariance.prior.register_forward_hook(lambda _, given, result: (result[0] + 5, *result[1:]))
     assert torch.equal(
-        model(capture).channels, um.build_estimator("unfolded_plus", covariance_layers=0)(capture).channels
+        model(capture).channels,
+        um.build_estimator("unfolded_plus", covariance_layers=0, shortcuts=False)(capture).channels,
     )

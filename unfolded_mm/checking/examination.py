@@ -39,7 +39,9 @@ class Examination:
         self.capture = capture.updated(input_power=shown) if ratios.log().abs().max() > CLOSE_POWER else capture
         self.guessed, self.occupancy = guessed, float(ratios.median())
         self.refit = refit = Refit(linear := linear_capture(self.capture))
-        self.thermal, self.total = thermal_noise(self.capture) / linear.noise_var, abs2(refit.samples).mean((1, 2))
+        # Weighting antennas of unlike noise can leave less than their mean.
+        self.thermal = (thermal_noise(self.capture) / linear.noise_var).clamp_max(1)
+        self.total = abs2(refit.samples).mean((1, 2))
         first_taps = refit.flat.framed_pilots.unflatten(1, (capture.devices, -1))[:, :, 0]
         self.snr = linear.g * energies(first_taps) / linear.noise_var[:, None]
 

@@ -56,7 +56,7 @@ class SharedCovariance(Hypothesis):
         rows, noise = rows * weights.sqrt()[:, None], (noise * weights).mean()
         # Antennas whose powers differ widely would fill the eigenvectors with that alone, so they are levelled first.
         logs = (abs2(rows).mean(0) + 1e-30).log()
-        scale = (logs * (logs.var() > 0.75) / 2).exp()
+        scale = (logs * (logs.var(correction=0) > 0.75) / 2).exp()
         rows, left = rows / scale, left.flatten(0, 1) / scale / abs2(left).mean().sqrt().clamp_min(1e-20)
         # A device may keep its channel from frame to frame, so its rows share a fold.
         fold = (devices if devices.max() >= _FOLDS else torch.arange(len(rows), device=rows.device)) % _FOLDS
