@@ -16,6 +16,9 @@ _FLOOR = 1e-4
 _UNFORESEEN = 0.015
 # Fits are judged in this much noise, about as estimates see them.
 _NOISE = 3e-3
+# EM adds this share of the pooled covariance to each component's. Without it a channel stays in its first component,
+# whose weakest directions it has shaped itself.
+_BLUR = 0.1
 # Bounds on the channels times the entries of all covariances, and on those entries.
 _MOST_WORK, _MOST_ENTRIES = 1e10, 2**22
 
@@ -33,7 +36,7 @@ def fit_site(channels: Tensor, held_out: Tensor, generator: torch.Generator) -> 
         rows = channels[order[: int(_MOST_WORK / (count * antennas**2))]]
         shares = torch.nn.functional.one_hot(abs2(rows @ rows[:count].mH).argmax(1), count).to(rows.real)
         for _ in range(_ROUNDS):
-            shares = _log_densities(_from_shares(rows, shares, _SHRINKAGES[2]), rows).softmax(1)
+            shares = _log_densities(_from_shares(rows, shares, _SHRINKAGES[2]), rows, _BLUR).softmax(1)
         trials = (best, *(_from_shares(rows, shares, shrinkage) for shrinkage in _SHRINKAGES))
         best = max(trials, key=lambda site: float(_log_densities(site, held_out).logsumexp(1).mean()))
         if best is trials[0]:
@@ -52,8 +55,9 @@ def _from_shares(rows: Tensor, shares: Tensor, shrinkage: float) -> Site:
     return Site((sums + shrinkage * pooled) / (counts + shrinkage)[:, None, None] + floor, counts / counts.sum())
 
 
-def _log_densities(site: Site, rows: Tensor) -> Tensor:
+def _log_densities(site: Site, rows: Tensor, blur: float = 0) -> Tensor:
     """log p(row, component), [n, C], less a constant."""
-    inverses, log_dets = inverse_and_log_det(site.covariances + _NOISE * identity(site.antennas, rows))
+    noise = _NOISE * identity(site.antennas, rows) + blur * site.covariance
+    inverses, log_dets = inverse_and_log_det(site.covariances + noise)
     distances = torch.stack([torch.linalg.vecdot(rows, rows @ inverse.T).real for inverse in inverses], dim=1)
     return site.weights.log() - log_dets - distances
