@@ -36,7 +36,7 @@ class AntennaDelays(Hypothesis):
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor:
         """The steps between antennas, added up. Their errors add up too, so the slow part is from mean delays."""
         values, frequencies, _ = responses_of(fit)
-        alive, lag = values.flatten(0, 1).any(0), len(frequencies) // _PARTS
+        alive, lag = fit.at_the_adc(values).flatten(0, 1).any(0), len(frequencies) // _PARTS
         working, radians = values[..., alive], -2 * math.pi * (frequencies[lag:] - frequencies[:-lag]).mean()
         rotations = torch.linalg.vecdot(working[:, :-lag], working[:, lag:], dim=1)
         means = (rotations * torch.sgn(rotations.sum(1, keepdim=True)).conj()).sum(0).angle() / radians
@@ -57,10 +57,10 @@ class AntennaDelays(Hypothesis):
 
 
 def _tilts(values: Tensor) -> Tensor:
-    """How each device's rotation to the next antenna changes from one part of the band to the next, [n, M - 1]."""
+    """How each device's rotation to the next antenna changes from one part of the band to the next, [3 n, M - 1]."""
     rotations, size = values[..., 1:] * values[..., :-1].conj(), values.shape[1] // _PARTS
     parts = rotations.unfold(1, size, size).sum(3)
-    return torch.linalg.vecdot(parts[:, :-1], parts[:, 1:], dim=1)
+    return (parts[:, :-1].conj() * parts[:, 1:]).flatten(0, 1)
 
 
 def _sharpening(values: Tensor, turns: Tensor, capture: Capture) -> Tensor:

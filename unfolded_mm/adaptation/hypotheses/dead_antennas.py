@@ -1,4 +1,4 @@
-"""Dead antennas, as gains [M] of 0 or 1: those whose samples have nothing to do with the detected pilots."""
+"""Dead antennas, as gains [M] of 0 or 1: those whose samples have nothing to do with the others'."""
 
 from torch import Tensor
 
@@ -9,10 +9,11 @@ from unfolded_mm.checking.chance import SIGMAS
 from unfolded_mm.checking.fit import Fit
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, unit_rows
 
-# A dead antenna has under this share of the median one's signal, and lies so many quartiles below it in dB.
-_DEAD, _QUARTILES = 0.02, 12
+# Fading and noise spread the working antennas too. The first dead one lies so many quartiles below the median, in dB,
+# and any other so many.
+_SURE, _LIKELY = 12, 8
 
 
 class DeadAntennas(Gains):
@@ -23,24 +24,24 @@ class DeadAntennas(Gains):
         return fit.capture.site is None and self.propose(fit, ChannelModel()) is not None
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor | None:
-        """For unit pilots A [T, K], |A^H z|^2 - |z|^2 K / T grows with the signal in z.
+        """With unit rows z of T samples, the sum of |z_m^H z_k|^2 - 1 / T over k grows with the signal at antenna m.
 
-        For white noise of any power, behind any ADC, its mean is 0 and its variance at most K times that power squared.
+        If that has white noise alone, of any power and behind any ADC, the sum has the mean 0, and the variance of a
+        quadratic form in the other rows' covariance.
         """
         if self in model:
             return None
         samples = fit.aligned(fit.problem.observation)
-        samples = samples * abs2(samples).mean((1, 2), keepdim=True).clamp_min(1e-30).rsqrt()
-        power, count = abs2(samples).mean(1), fit.detected.sum(1, keepdim=True)
-        signal = (abs2(fit.pilots.mH @ samples).sum(1) - count * power).sum(0)
-        median = signal.median()
-        spread, silent = (
-            signal.quantile(0.25) / median,
-            signal < _DEAD * median + SIGMAS * (count * power**2).sum(0).sqrt(),
+        samples = samples - samples[:, :1]  # so that a stuck ADC leaves no rounding error either
+        rows = unit_rows((samples - samples.mean(1, keepdim=True)).mT)
+        likeness = abs2(rows @ rows.mH)
+        signal = (likeness.sum(2) - 1 - (rows.shape[1] - 1) / rows.shape[2]).sum(0)
+        deviation, median = likeness.sum().sqrt() / rows.shape[2], signal.median()
+        spread = (signal.quantile(0.25) / median).relu()
+        dead = signal < (median * spread**_LIKELY).minimum(SIGMAS * deviation)
+        return (
+            (~dead).to(samples) if (signal[dead].relu() + deviation / SIGMAS < median * spread**_SURE).any() else None
         )
-        # Fading and noise spread the working antennas too, and a dead one has to lie far below them.
-        dead = silent & (signal < median * spread**_QUARTILES) & (3 * spread > 2) & (median > 0)
-        return (~dead).to(samples) if dead.any() else None
 
     def describe(self, capture: Capture, result: Estimate, value: Tensor) -> str:
         return f"dead antennas ({' '.join(map(str, ports(capture, value == 0).tolist()))})"

@@ -22,31 +22,37 @@ _PER_INTERFERER = 8
 # Symbols that share this much with a device's pilot are that device's, which the estimator has missed.
 _OWN = 0.7
 _REWEIGHTINGS, _RIDGE = 6, 1e-3
+# By these factors the first interferer stands above what noise gives, and any other.
+_SURE, _LIKELY = 2, 1.4
 
 
 class Interferers(Hypothesis):
     kind, order, per_frame = "interference", 6, True
-    sigmas, adds_devices, covers = 0, True, True
+    sigmas, adds_devices, covers = -2, True, True
 
     def screen(self, fit: Fit) -> bool:
         """A few steps of the power method clear nearly all frames, at a small part of a decomposition's cost."""
         vector = fit.residual[:, :1] + fit.residual[:, -1:]
         for _ in range(3):
             vector = unit_rows(vector @ fit.residual.mH @ fit.residual)
-        strong = energies(vector @ fit.residual.mH) > _edge(*fit.residual.shape[1:]) * fit.noise[:, 0] / 2
-        return bool(strong.any() and _channels(fit, fit.unexplained).any())
+        expected = _edge(*fit.residual.shape[1:]) * fit.noise * (1 - fit.leverage)
+        return bool(
+            (energies(vector @ fit.residual.mH) > expected[:, 0]).any() and _channels(fit, fit.unexplained, _SURE).any()
+        )
 
-    def propose(self, fit: Fit, model: ChannelModel) -> Tensor | None:
-        """Once only: a second pass, on what the estimator has made of them, loses more often than it gains."""
+    def propose(self, fit: Fit, model: ChannelModel) -> Tensor:
+        """From the residual, with the signal of those that were found before put back."""
+        signal, unit = fit.unexplained, fit.problem.noise_var.sqrt().to(fit.noise)[:, None, None]
         if self in model:
-            return None
-        channels = _channels(fit, signal := fit.unexplained)
+            theirs = fit.problem.ahead_of_gains(fit.result.channels[:, :, fit.devices :].mT)
+            signal = fit.residual + model[self].mT @ theirs * fit.weights / unit
+        channels = _channels(fit, signal, _LIKELY)
         outside = _outside(fit, signal @ channels.mH)
         symbols = outside + fit.pilots @ _absorbed(fit, fit.rows + _coordinates(fit, signal), channels, outside)
         # With orthogonal symbols, each of the channels behind them has the mean power 1 per antenna.
         left, values, _ = torch.linalg.svd(symbols, full_matrices=False)
-        unit = (fit.problem.noise_var / fit.capture.antennas).sqrt().to(values)[:, None]
-        return left.mT * (values * unit * channels.any(2).sort(descending=True).values)[..., None]
+        values = values * channels.any(2).sort(descending=True).values / fit.capture.antennas**0.5
+        return left.mT * values[..., None] * unit
 
     def applied(self, capture: Capture, value: Tensor) -> Capture:
         def joined(own: Tensor, theirs: Tensor) -> Tensor:
@@ -69,26 +75,27 @@ class Interferers(Hypothesis):
 
 
 def _edge(symbols: Tensor | int, antennas: int) -> Tensor | float:
-    """Twice the largest squared singular value of unit noise (Marchenko and Pastur)."""
-    return 2 * (symbols**0.5 + antennas**0.5) ** 2
+    """The largest squared singular value of unit noise (Marchenko and Pastur)."""
+    return (symbols**0.5 + antennas**0.5) ** 2
 
 
-def _channels(fit: Fit, signal: Tensor) -> Tensor:
+def _channels(fit: Fit, signal: Tensor, margin: float) -> Tensor:
     """Orthonormal rows [F, J, M] that span the interferers' channels in ``signal`` [F, T, M]. Spare rows are zero."""
     most, antennas = max(min(signal.shape[1:]) // _PER_INTERFERER, 1), signal.shape[2]
     # What lies along the detected pilots could be those devices' own.
     signal, pilots = _outside(fit, signal), _outside(fit, fit.problem.pilots.matrix[..., : fit.devices])
     free = (signal.shape[1] - fit.detected.sum(1, keepdim=True)).clamp_min(1)
-    vectors, powers = eigh(signal @ signal.mH)[1].flip(2)[..., :most], abs2(signal).mean((0, 1))
     # Strong antennas clip, and their larger noise must not pass for an interferer.
-    values = eigh(signal / (powers / powers.median()).clamp_min(1) @ signal.mH)[0].flip(1)
+    powers = abs2(signal).mean((0, 1))
+    values, vectors = (part.flip(-1) for part in eigh(signal / (powers / powers.median()).clamp_min(1) @ signal.mH))
+    vectors = vectors[..., :most]
     noise = (values.gather(1, free // 2) / free.clamp_min(antennas)).maximum(fit.problem.thermal[:, 0, 0])
-    # The ADCs' distortion is of low rank too, where a few devices dominate.
+    # The ADCs' distortion is of low rank too, where a few devices dominate or all have much the same channel.
     strength = energies(fit.rows)
     dominance = strength.amax(1, keepdim=True) / strength.sum(1, keepdim=True).clamp_min(1e-30)
-    distortion = (1 - fit.problem.thermal[:, 0, 0]) * dominance * free * antennas
+    distortion = (1 - fit.problem.thermal[:, 0, 0]) * (dominance**2 + fit.likeness) * free * antennas
     shared = abs2(unit_rows(pilots.mT).conj() @ vectors).amax(1)
-    kept = (values[:, :most] > distortion.maximum(noise * _edge(free, antennas))) & (shared < _OWN)
+    kept = (values[:, :most] > margin * distortion.maximum(noise * _edge(free, antennas))) & (shared < _OWN)
     kept &= abs2(vectors).square().mean(1) * signal.shape[1] ** 2 < BURSTY  # or a few symbols have clipped
     return unit_rows(vectors.mH @ signal) * kept[..., None]
 
