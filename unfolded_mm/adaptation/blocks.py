@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation import hypotheses
@@ -106,8 +107,7 @@ def _placed(values: Tensor, whole: Tensor | None, frames: slice, count: int) -> 
         return values
     if whole is None:
         # In the block's own order in memory, so that nothing is transposed.
-        axes = sorted(range(1, values.ndim), key=values.stride, reverse=True)
-        whole = values.new_zeros(count, *(values.shape[axis] for axis in axes)).movedim([*range(1, values.ndim)], axes)
+        whole = torch.zeros_like(values[:1].expand(count, *values.shape[1:]))
     whole[frames] = values
     return whole
 

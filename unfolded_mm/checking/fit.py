@@ -10,7 +10,7 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.threads import lazy
 from unfolded_mm.operations.inverse import inverse_and_log_det
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2, energies, energy, marked_first, to_complex, unit_rows
+from unfolded_mm.system.planes import abs2, energies, energy, identity, marked_first, to_complex, unit_rows
 
 # The prediction's error is taken to be at least this share of Bussgang's noise.
 _LEAST_ERROR = 0.1
@@ -18,6 +18,8 @@ _LEAST_ERROR = 0.1
 _LEAST_INFORMATION = 0.3
 # Of the least-squares filters, in units of a pilot's energy. It bounds their noise where devices outnumber symbols.
 _RIDGE = 0.2
+# Singular values of A under this share of the largest count as zero.
+_DEPENDENT = 0.02
 # So many channels are compared with each other.
 _COMPARED = 64
 
@@ -142,10 +144,19 @@ class Fit:
     def filters(self) -> Tensor:
         """Regularised least squares, [F, K, T]. Each passes its own device with a gain of 1."""
         gram = self.pilots.mH @ self.pilots
-        inverse = inverse_and_log_det(gram + _RIDGE * torch.diag(torch.ones_like(gram[0, 0])))[0]
+        inverse = inverse_and_log_det(gram + _RIDGE * identity(gram.shape[1], gram))[0]
         return (
             inverse @ self.pilots.mH / (1 - _RIDGE * inverse.diagonal(dim1=1, dim2=2).real[..., None]).clamp_min(1e-6)
         )
+
+    @lazy
+    def inverse(self) -> Tensor:
+        """The pseudo-inverse of A, [F, K, T]."""
+        return torch.linalg.pinv(self.pilots, rtol=_DEPENDENT)
+
+    def outside(self, values: Tensor) -> Tensor:
+        """The part of ``values`` [F, T, .] that A cannot explain."""
+        return values - self.pilots @ (self.inverse @ values)
 
     @lazy
     def unshrunk(self) -> Tensor:
@@ -180,11 +191,9 @@ class Fit:
     @lazy
     def _factors(self) -> tuple[Tensor, Tensor]:
         sent, channels = self.sent, self.channels
-        if self.capture.band is not None:  # the power method
-            response = channels[..., :1] + channels[..., -1:]
-            for _ in range(2):
-                response = unit_rows((channels @ (channels.mH @ response)).mT).mT
-            sent, channels = self.capture.band.to_samples(sent * response.mT), response.mH @ channels
+        if self.capture.band is not None:
+            response = leading(channels.mT, 2)
+            sent, channels = self.capture.band.to_samples(sent * response), response.conj() @ channels
         return unit_rows(sent := sent.flatten(2)).mT, channels[:, :, 0] * energies(sent).sqrt()[..., None]
 
     @lazy
@@ -199,3 +208,11 @@ class Fit:
         information = information.maximum(_LEAST_INFORMATION / (noise + variance))
         mean = information.mean(-1, keepdim=True)
         return self.aligned(score / mean), (information / mean)[:, 0]
+
+
+def leading(matrices: Tensor, steps: int) -> Tensor:
+    """The unit row [..., 1, m] that the rows of ``matrices`` [..., n, m] have most in common, by the power method."""
+    row = matrices[..., :1, :] + matrices.mean(-2, keepdim=True)
+    for _ in range(steps):
+        row = unit_rows(row @ matrices.mH @ matrices)
+    return row

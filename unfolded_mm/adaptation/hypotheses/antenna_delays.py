@@ -12,7 +12,7 @@ from unfolded_mm.checking.fit import Fit
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, identity
 
 # The band is cut into this many parts.
 _PARTS = 4
@@ -40,11 +40,10 @@ class AntennaDelays(Hypothesis):
         working, radians = values[..., alive], -2 * math.pi * (frequencies[lag:] - frequencies[:-lag]).mean()
         rotations = torch.linalg.vecdot(working[:, :-lag], working[:, lag:], dim=1)
         means = (rotations * torch.sgn(rotations.sum(1, keepdim=True)).conj()).sum(0).angle() / radians
-        identity = torch.diag(torch.ones_like(means))
-        steps = identity.diff(dim=0)
+        steps = (unit := identity(len(means), means)).diff(dim=0)
         shown = steps.T @ _tilts(working).sum(0).angle() / radians + _OF_MEANS * means
         delays = torch.zeros_like(alive, dtype=values.real.dtype)
-        delays[alive] = torch.linalg.solve(steps.T @ steps + _OF_MEANS * identity, shown).to(delays)
+        delays[alive] = torch.linalg.solve(steps.T @ steps + _OF_MEANS * unit, shown).to(delays)
         turns = (-2 * math.pi * (frequencies - frequencies.mean())).to(delays)[:, None]
         for _ in range(_STEPS * fit.capture.on_lattice):
             delays = delays + _sharpening(values * torch.exp(-1j * turns * delays), turns, fit.capture)
@@ -67,7 +66,7 @@ def _sharpening(values: Tensor, turns: Tensor, capture: Capture) -> Tensor:
     """A Gauss-Newton step on Whittle's likelihood, sum h^H C^-1 h, with each device's C from its angular spectrum."""
     grid, slopes = FourierGrid(capture.array, 2), values * turns / turns.std()
     spectra = abs2(grid.analyse(values * grid.taper(turns))).mean(1, keepdim=True) * grid.norm + _FLOOR
-    steering = grid.analyse(torch.diag(torch.ones_like(values[0, 0])))
+    steering = grid.analyse(identity(capture.antennas, values))
     gradient = (slopes.conj() * grid.synthesise(grid.analyse(values) / spectra)).imag.sum((0, 1))
     curvature = sum(
         ((steering.conj() / own) @ steering.T * (each.mH @ each)).real

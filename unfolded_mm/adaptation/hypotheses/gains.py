@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_mm.adaptation.model import ChannelModel, Hypothesis
 from unfolded_mm.adaptation.neighbours import Neighbours, with_dead_filled
 from unfolded_mm.checking.chance import agreement, chance
-from unfolded_mm.checking.fit import Fit
+from unfolded_mm.checking.fit import Fit, leading
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2, energies, unit_rows
@@ -144,24 +144,16 @@ def _scrambled(rows: Tensor, capture: Capture) -> bool:
     if not (capture.on_lattice and len(rows) > 1):
         return False
     rotations = torch.sgn(_rotations(rows[:_CHANNELS], capture, 1 + (capture.array[1] >= capture.array[0])))
-    pattern, (count, places) = _leading(rotations), rotations.shape
+    pattern, (count, places) = leading(rotations, _STEPS)[0], rotations.shape
     clear = energies(rotations @ pattern.conj()) > (count**0.5 + places**0.5) ** 2 * chance(count + places) ** 2
     return bool(clear and 2 * abs2(pattern.sum()) < places)
-
-
-def _leading(matrix: Tensor) -> Tensor:
-    """The unit row vector that the rows of ``matrix`` have most in common, by the power method."""
-    vector = matrix[0] + matrix.mean(0)
-    for _ in range(10):
-        vector = unit_rows((matrix @ vector.conj()).conj() @ matrix)
-    return vector
 
 
 def _chained_phases(rows: Tensor, capture: Capture) -> Tensor:
     """Phases [M] that follow the rotations from antenna to antenna. Each follows several, to bridge dead ones."""
     links = {}
     for axis, stride in ((1, capture.array[1]), (2, 1)):
-        pattern = _leading(nearest := _rotations(rows, capture, axis))
+        pattern = leading(nearest := _rotations(rows, capture, axis), _STEPS)[0]
         own = torch.sgn(nearest @ pattern.conj())
         for lag in range(1, min(_BRIDGED + 1, capture.array[axis - 1])):
             links[lag * stride] = (own.conj() ** lag @ _rotations(rows, capture, axis, lag) / lag**2).tolist()

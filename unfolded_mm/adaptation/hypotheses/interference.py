@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation.model import ChannelModel, Hypothesis
-from unfolded_mm.checking.fit import Fit
+from unfolded_mm.checking.fit import Fit, leading
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import BURSTY
-from unfolded_mm.system.planes import abs2, eigh, energies, solve, unit_rows
+from unfolded_mm.system.planes import abs2, eigh, energies, identity, unit_rows
 
 # There is at most one interferer for so many symbols or antennas.
 _PER_INTERFERER = 8
@@ -32,12 +32,10 @@ class Interferers(Hypothesis):
 
     def screen(self, fit: Fit) -> bool:
         """A few steps of the power method clear nearly all frames, at a small part of a decomposition's cost."""
-        vector = fit.residual[:, :1] + fit.residual[:, -1:]
-        for _ in range(3):
-            vector = unit_rows(vector @ fit.residual.mH @ fit.residual)
         expected = _edge(*fit.residual.shape[1:]) * fit.noise * (1 - fit.leverage)
         return bool(
-            (energies(vector @ fit.residual.mH) > expected[:, 0]).any() and _channels(fit, fit.unexplained, _SURE).any()
+            (energies(leading(fit.residual, 3) @ fit.residual.mH) > expected[:, 0]).any()
+            and _channels(fit, fit.unexplained, _SURE).any()
         )
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor:
@@ -47,8 +45,8 @@ class Interferers(Hypothesis):
             theirs = fit.problem.ahead_of_gains(fit.result.channels[:, :, fit.devices :].mT)
             signal = fit.residual + model[self].mT @ theirs * fit.weights / unit
         channels = _channels(fit, signal, _LIKELY)
-        outside = _outside(fit, signal @ channels.mH)
-        symbols = outside + fit.pilots @ _absorbed(fit, fit.rows + _coordinates(fit, signal), channels, outside)
+        outside = fit.outside(signal @ channels.mH)
+        symbols = outside + fit.pilots @ _absorbed(fit, fit.rows + fit.inverse @ signal, channels, outside)
         # With orthogonal symbols, each of the channels behind them has the mean power 1 per antenna.
         left, values, _ = torch.linalg.svd(symbols, full_matrices=False)
         values = values * channels.any(2).sort(descending=True).values / fit.capture.antennas**0.5
@@ -83,7 +81,7 @@ def _channels(fit: Fit, signal: Tensor, margin: float) -> Tensor:
     """Orthonormal rows [F, J, M] that span the interferers' channels in ``signal`` [F, T, M]. Spare rows are zero."""
     most, antennas = max(min(signal.shape[1:]) // _PER_INTERFERER, 1), signal.shape[2]
     # What lies along the detected pilots could be those devices' own.
-    signal, pilots = _outside(fit, signal), _outside(fit, fit.problem.pilots.matrix[..., : fit.devices])
+    signal, pilots = fit.outside(signal), fit.outside(fit.problem.pilots.matrix[..., : fit.devices])
     free = (signal.shape[1] - fit.detected.sum(1, keepdim=True)).clamp_min(1)
     # Strong antennas clip, and their larger noise must not pass for an interferer.
     powers = abs2(signal).mean((0, 1))
@@ -100,16 +98,6 @@ def _channels(fit: Fit, signal: Tensor, margin: float) -> Tensor:
     return unit_rows(vectors.mH @ signal) * kept[..., None]
 
 
-def _outside(fit: Fit, symbols: Tensor) -> Tensor:
-    return symbols - fit.pilots @ _coordinates(fit, symbols)
-
-
-def _coordinates(fit: Fit, symbols: Tensor) -> Tensor:
-    """``symbols`` [F, T, J] as a mix [F, K, J] of the detected devices' pilots, by least squares."""
-    gram = fit.pilots.mH @ fit.pilots
-    return solve(gram + _RIDGE * torch.diag(torch.ones_like(gram[0, 0])), fit.pilots.mH @ symbols)
-
-
 def _absorbed(fit: Fit, rows: Tensor, channels: Tensor, outside: Tensor) -> Tensor:
     """The posterior mean [F, K, J] of how much of each of ``channels`` is in each device's row.
 
@@ -121,7 +109,7 @@ def _absorbed(fit: Fit, rows: Tensor, channels: Tensor, outside: Tensor) -> Tens
     # Untapered, all rows would leak alike into the angles that they do not use, and those count most here.
     rows, basis = (grid.analyse(each * grid.taper(rows.real).sqrt()) for each in (rows, channels))
     free = (outside.shape[1] - fit.detected.sum(1)).clamp_min(1)[:, None, None]
-    prior = torch.linalg.inv(outside.mH @ outside / free + _RIDGE * torch.diag(torch.ones_like(outside[0, 0])))[:, None]
+    prior = torch.linalg.inv(outside.mH @ outside / free + _RIDGE * identity(basis.shape[1], basis))[:, None]
     products = (basis[:, :, None] * basis[:, None].conj()).flatten(1, 2).mT
     share = torch.zeros_like(rows[..., : basis.shape[1]])
     for _ in range(_REWEIGHTINGS):

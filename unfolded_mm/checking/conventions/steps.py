@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_mm.checking.causes.phrases import listed
 from unfolded_mm.checking.change import Change
 from unfolded_mm.checking.refit import Refit
-from unfolded_mm.system.planes import abs2
+from unfolded_mm.system.planes import abs2, identity
 
 # The search holds matrices of this size squared.
 _MOST_ROWS = 2048
@@ -45,7 +45,7 @@ def changes(refit: Refit) -> Iterator[Change]:
 
 def _products(refit: Refit, first: Tensor, second: Tensor) -> Tensor:
     """[F, s, t]: the inner product of Q ``first`` up to symbol s with Q ``second`` up to symbol t."""
-    projection = refit.outside(torch.diag(torch.ones_like(first[0, :, 0])))
+    projection = refit.outside(identity(first.shape[1], first))
     symbols = refit.capture.pilot_length
     products = (projection * (first.conj() @ second.mT)).unflatten(2, (symbols, -1)).unflatten(1, (symbols, -1))
     return products.sum((2, 4)).cumsum(1).cumsum(2)
