@@ -25,9 +25,11 @@ def test_a_subclass_has_its_namespace_to_itself(value, method):
     assert all(getattr(mine, name) is own for name, own in values.items())
 
 
-def test_the_packages_estimators_keep_their_documented_attributes():
-    estimator, capture = um.build_estimator("mm"), small()
-    assert (estimator.adapts, estimator.site, estimator.takes_site, estimator.built_in) == (True, None, False, True)
+@pytest.mark.parametrize("name", ["mm", "Mine"])
+def test_estimators_keep_their_documented_attributes(name):
+    estimator, capture = um.build_estimator(name) if name == "mm" else type(name, (um.Estimator,), {})(), small()
+    assert (estimator.adapts, estimator.site, estimator.takes_site) == (True, None, False)
+    assert (estimator.title, estimator.built_in) == (name, name == "mm")
     with estimator.running(capture.R.device):
         assert estimator.workers(capture) == 1 and estimator.standard(capture).capture is capture
 

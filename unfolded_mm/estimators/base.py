@@ -130,12 +130,22 @@ class Estimator(nn.Module):
             )
 
     def __getattr__(self, name: str) -> Any:
-        """The package's own estimators offer the flags, and the functions below, as attributes too."""
-        if name in _FLAGS and built_in(self):
-            return _FLAGS[name]
-        if name in _METHODS and built_in(self):
-            return partial(_METHODS[name], self)
-        return super().__getattr__(name)
+        """The flags and some of the functions below are attributes too, unless a subclass has taken their names."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name in _METHODS:
+                return partial(_METHODS[name], self)
+            if name in _PROPERTIES:
+                return _PROPERTIES[name](self)
+            if name in _FLAGS:
+                return _FLAGS[name]
+            raise
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if name in _FLAGS | _METHODS | _PROPERTIES:  # torch would refuse a name that is an attribute already
+            self._parameters[name] = None
+        super().register_parameter(name, param)
 
 
 def title(estimator: nn.Module) -> str:
@@ -185,7 +195,8 @@ def workers(estimator: nn.Module, capture: Capture) -> int:
     return count if worthwhile and capture.R.is_cpu and all_built_in(estimator) else 1
 
 
-_FLAGS = {"adapts": True, "single": True, "fused": False, "takes_site": False, "site": None, "built_in": True}
+_FLAGS = {"adapts": True, "single": True, "fused": False, "takes_site": False, "site": None}
+_PROPERTIES = {"title": title, "built_in": built_in}
 _METHODS: dict[str, Callable[..., Any]] = {"running": running, "standard": standard, "workers": workers}
 
 

@@ -21,7 +21,7 @@ from unfolded_mm.system.antennas import Antennas
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.cfo import phasors
 from unfolded_mm.system.linearisation import thermal_noise
-from unfolded_mm.system.planes import per_frame, to_planes
+from unfolded_mm.system.planes import marked_first, per_frame, to_planes
 
 HIDDEN_SHARE = 1 / 8
 # v is sought within 80 dB of the signal's power, to within 0.04 dB.
@@ -60,15 +60,25 @@ def split(capture: Capture, hidden: Tensor) -> tuple[Capture, Capture]:
     return part(~hidden), part(hidden)
 
 
+def received(capture: Capture, channels: Tensor, used: Tensor | None = None, frequency: Tensor | None = None) -> Tensor:
+    """H diag(sqrt(g)) D as samples [F, T S, M], of the devices ``used`` [F, N] with ``frequency`` offsets [F, N]."""
+    # Narrowband is one subcarrier.
+    pilots = capture.framed_pilots if capture.band else capture.framed_pilots[..., None]
+    rows = (channels if capture.band else channels[..., None]).movedim(1, -1)
+    pilots = pilots * capture.g.sqrt().to(pilots)[..., None, None]
+    if frequency is not None:
+        pilots = pilots * phasors(frequency, capture.times).to(pilots)[..., None]
+    if used is not None:
+        devices, used = marked_first(used)
+        at = torch.arange(len(rows), device=rows.device)[:, None], devices
+        pilots, rows = pilots.expand(len(rows), -1, -1, -1)[at] * used[..., None, None], rows[at]
+    signal = torch.einsum("fktp,fkpm->ftpm", pilots, rows.to(pilots))
+    return (capture.band.to_samples(signal, 2) if capture.band else signal).flatten(1, 2)
+
+
 def predicted(estimate: Estimate, capture: Capture) -> Tensor:
     """p = H_hat diag(sqrt(g)) D, with any frequency offsets of ``estimate``: complex, like ``capture.samples``."""
-    pilots = capture.framed_pilots if capture.band else capture.framed_pilots[..., None]
-    pilots = pilots * capture.g.sqrt().to(pilots)[..., None, None]
-    if estimate.frequency_offset is not None:
-        pilots = pilots * phasors(estimate.frequency_offset, capture.times).to(pilots)[..., None]
-    channels = estimate.channels if capture.band else estimate.channels[..., None]
-    signal = torch.einsum("fmnp,fntp->fmtp", channels.to(pilots), pilots)
-    return (capture.band.to_samples(signal, 3) if capture.band else signal).flatten(2)
+    return received(capture, estimate.channels, frequency=estimate.frequency_offset).mT
 
 
 def log_likelihood(estimate: Estimate, capture: Capture) -> Tensor:

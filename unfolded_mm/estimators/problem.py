@@ -18,13 +18,14 @@ from torch import Tensor
 from unfolded_mm.errors import InputError
 from unfolded_mm.estimators.base import Estimate, pilots_of
 from unfolded_mm.estimators.cells import antenna_cells, shared_cells
+from unfolded_mm.estimators.held_out import received
 from unfolded_mm.operations.grid import FourierGrid, Grid
 from unfolded_mm.operations.likelihood import Cells
 from unfolded_mm.system.antennas import Antennas
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.linearisation import MOST_WEIGHT, linearised, thermal_noise, typical_noise, whitened
 from unfolded_mm.system.operator import Pilots
-from unfolded_mm.system.planes import marked_first, per_frame, take_rows, to_planes
+from unfolded_mm.system.planes import per_frame, take_rows, to_complex, to_planes
 
 _LEAST_SNR = 1e-12
 
@@ -205,17 +206,15 @@ class Problem:
         """The noiseless ``observation`` that complex ``rows`` [F, K, M] give."""
         return self.pilots.slots.to_samples(to_planes(self.pilots.send(rows)))
 
-    def predict(self, channels: Tensor, used: Tensor) -> Tensor:
-        """The noiseless ``observation`` of the ``channels`` of an ``Estimate``, from the devices ``used`` [F, N]."""
-        capture, frame = self.capture, torch.arange(len(channels), device=channels.device)[:, None]
-        devices, used = marked_first(used)
-        size = ((capture.g / self.noise_var[:, None]).gather(1, devices).sqrt() * used).to(self.observation)
-        rows = self.ahead_of_gains(channels.movedim(1, -1)[frame, devices].to(capture.R))
-        pilots = capture.framed_pilots.expand(len(frame), *capture.framed_pilots.shape[1:])[frame, devices]
-        if capture.band is None:
-            return to_planes((pilots * size[..., None]).mT @ rows)
-        sent = torch.einsum("fktp,fkpm->ftpm", pilots * size[..., None, None], rows)
-        return to_planes(capture.band.to_samples(sent, 2).flatten(1, 2))
+    def predict(self, channels: Tensor, used: Tensor | None = None) -> Tensor:
+        """The noiseless ``observation`` of ``channels``, as an ``Estimate`` has them, or of those ``used`` [F, N]."""
+        signal = self.ahead_of_gains(received(self.capture, channels, used))
+        return to_planes(signal) * per_frame(self.noise_var.rsqrt().to(self.observation))
+
+    def on_subcarriers(self, planes: Tensor) -> Tensor:
+        """``planes`` that are laid out like ``observation``, as complex [F, M, T, P]. Narrowband has P = 1."""
+        samples = to_complex(planes).mT.unflatten(2, (self.capture.pilot_length, -1))
+        return samples if self.capture.band is None else self.capture.band.to_subcarriers(samples)
 
     def ahead_of_gains(self, values: Tensor) -> Tensor:
         """Complex ``values`` [..., M] over the antennas' gains."""

@@ -35,10 +35,7 @@ class Links(NamedTuple):
         if not isinstance(self.rays, Rays):
             return torch.eye(math.prod(array)) if self.rays is None else self.rays(link)
         geometry = array.geometry if isinstance(array, Ports) else half_wavelength(array)
-        rays, labels = Rays(*(field[link] for field in self.rays)), torch.from_numpy(geometry.polarisation)
-        return gram(rays.steering(geometry, torch.complex128) * rays.power.sqrt()[:, None]) * (
-            labels == labels[:, None]
-        )
+        return self.rays.select(slice(link, link + 1)).covariance_on(geometry, torch.complex128)[0]
 
 
 class Ports(tuple[int, int]):

@@ -92,14 +92,20 @@ class Waveform:
         """D, from a name or an array: [N, T], or with OFDM [N, T, P] on each device's comb."""
         if isinstance(pilots, str) and pilots in NR_PILOTS and (band := self.band) is not None:
             return torch.from_numpy(NR_PILOTS[pilots](devices, symbols, band, self.comb)).to(dtype)
-        if isinstance(pilots, str) and (self.subcarriers is None or self.same_pilots):
-            pilots = PILOTS[pilots](rng, devices, symbols)
-        elif isinstance(pilots, str) and self.subcarriers:
-            # One long sequence in a shuffled order. In its own order, a Zadoff-Chu shift would look like a delay.
-            sequences = PILOTS[pilots](rng, devices, symbols * self.subcarriers)
-            pilots = rng.permutation(sequences, axis=1).reshape(devices, symbols, -1)
-        pilots = complex_tensor("pilots", pilots).to("cpu", dtype)
+        pilots = self.draw_pilots(rng, pilots, devices, symbols) if isinstance(pilots, str) else pilots
+        return self.on_subcarriers(complex_tensor("pilots", pilots).to("cpu", dtype))
+
+    def draw_pilots(self, rng: np.random.Generator, kind: str, devices: int, symbols: int) -> np.ndarray:
+        """[N, T], or [N, T, P] if they differ between subcarriers."""
+        if self.subcarriers is None or self.same_pilots:
+            return PILOTS[kind](rng, devices, symbols)
+        # One long sequence in a shuffled order. In its own order, a Zadoff-Chu shift would look like a delay.
+        sequences = PILOTS[kind](rng, devices, symbols * self.subcarriers)
+        return rng.permutation(sequences, axis=1).reshape(devices, symbols, -1)
+
+    def on_subcarriers(self, pilots: Tensor) -> Tensor:
+        """With OFDM, ``pilots`` [N, T] or [N, T, P] as [N, T, P] on each device's comb."""
         if self.subcarriers is None:
             return pilots
-        teeth = (torch.arange(self.subcarriers) - torch.arange(devices)[:, None, None]) % self.comb == 0
+        teeth = (torch.arange(self.subcarriers) - torch.arange(len(pilots))[:, None, None]) % self.comb == 0
         return torch.atleast_3d(pilots) * teeth * self.comb**0.5

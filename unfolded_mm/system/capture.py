@@ -13,7 +13,8 @@ from unfolded_mm.system.adc import fit_input_power, read_adc
 from unfolded_mm.system.band import Band, read_band
 from unfolded_mm.system.cfo import adjacent
 from unfolded_mm.system.framing import KEYS as FRAME_KEYS
-from unfolded_mm.system.geometry import read_geometry, read_panel_gains
+from unfolded_mm.system.framing import Framing
+from unfolded_mm.system.geometry import Geometry, read_geometry, read_panel_gains
 from unfolded_mm.system.mixed_adc import measured_power, read_tables
 from unfolded_mm.system.planes import abs2, energies, to_planes
 from unfolded_mm.system.quantiser import Quantiser
@@ -97,7 +98,11 @@ class Capture:
     faults: tuple[str, ...] = ()
     guessed: frozenset[str] = frozenset()
     band: Band | None = None
+    geometry: Geometry | None = None
     site: Site | None = None
+    panel_gains: Tensor | None = None
+    antenna_delays: Tensor | None = None
+    symbol_times: Tensor | None = None
     quantiser: Quantiser | None = None
     cells: Tensor | None = None
     antenna_thresholds: Tensor | None = None
@@ -160,11 +165,11 @@ class Capture:
         self.R, self.D = reading.samples_and_pilots(R, D, subcarrier_spacing is not None, subcarriers)
         if subcarrier_spacing is not None:
             self.band, self.notes = read_band(self.R.shape[3], self.D, subcarrier_spacing, **ofdm)
+        self.symbol_times = reading.symbol_times(symbol_times, self.pilot_length)
         if frame or stream is not None:
             framing = reading.framing_of_frames(self.R, frame, subcarrier_spacing) if stream is None else framing
-            self.D = framing.as_received(self.D, self.band)
-            symbol_times = framing.times if symbol_times is None else symbol_times
-        self.symbol_times = reading.symbol_times(symbol_times, self.pilot_length)
+            framed = self.framed_by(framing)
+            self.D, self.symbol_times = framed.D, framed.symbol_times
         sizes = self.frames, self.antennas, self.devices, self.pilot_length
         check_sizes(*sizes, self.R.element_size(), *self.channel_shape[3:], *self.R.shape[3:])
         self.activity_ratio = reading.activity_ratio(activity_ratio)
@@ -362,6 +367,12 @@ class Capture:
         if (power := energies(factors).mean(1).max()) > 2:
             raise InputError(f"{name} has a power of {power:.3g} per antenna: scale it to 1, as g has the path loss")
         return factors
+
+    def framed_by(self, framing: Framing) -> "Capture":
+        """With the phases that its pilot symbols have in that ``framing``, and their times unless it states some."""
+        stated = self.symbol_times
+        times = reading.symbol_times(framing.times, self.pilot_length) if stated is None else stated
+        return self.updated(D=framing.as_received(self.D, self.band), symbol_times=times)
 
     def blanked(self, lost: Any) -> "Capture":
         """With the frames that were ``lost``, bool [F], marked as such, and zeros for their samples and truth."""

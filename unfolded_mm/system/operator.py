@@ -14,6 +14,8 @@ _GAUSS_SIZE = 56
 _SAMPLED, _GOLDEN = 24, (math.sqrt(5) - 1) / 2
 # With fewer slots or rows than this, there is too little to average over.
 _FEWEST = 8
+# From this squared correlation on, two pilots are mostly the same.
+_CONFUSABLE = 0.55
 # The kurtosis of a pilot's samples: 1 at constant power, and 2 if they are Gaussian.
 BURSTY = 3.5
 
@@ -199,14 +201,17 @@ class Pilots:
     @cached_property
     def nearly_iid(self) -> bool:
         """Whether pilots are no more alike than random ones, as message passing assumes. It samples one block."""
-        matrix = self._first_block().detach()
-        slots, rows = matrix.shape
+        slots, rows = (matrix := self._first_block().detach()).shape
         if min(slots, rows) < _FEWEST:
             return False
-        sample = (torch.arange(min(rows, _SAMPLED), device=matrix.device) * (_GOLDEN * rows)).long() % rows
         # For random pilots these are exponential with a mean of 1, or somewhat more spread if the pilots are real.
-        likeness = slots * abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0)
+        likeness = slots * _correlations(matrix)
         return bool(likeness.mean() < 2 and likeness.amax(1).mean() < 2 * math.log(rows) + 1)
+
+    @cached_property
+    def confusable(self) -> bool:
+        """Whether a typical pilot is mostly the same as some other."""
+        return bool(_correlations(self._first_block()).amax(1).mean() > _CONFUSABLE)
 
     @cached_property
     def bursty(self) -> bool:
@@ -237,6 +242,13 @@ class Pilots:
     @cached_property
     def _gram(self) -> Tensor:
         return smaller_gram(self.matrix)
+
+
+def _correlations(matrix: Tensor) -> Tensor:
+    """The squared ones of a sample of the columns with all the others."""
+    columns = matrix.shape[1]
+    sample = (torch.arange(min(columns, _SAMPLED), device=matrix.device) * (_GOLDEN * columns)).long() % columns
+    return abs2(matrix[:, sample].mH @ matrix).scatter_(1, sample[:, None], 0)
 
 
 def placed(values: Tensor, devices: Tensor | None, count: int) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +37,13 @@ class Rays(NamedTuple):
         coarse, fine = self._factors(array, dtype)
         steering = (coarse[..., None] * fine[..., None, :]).flatten(-2)[..., : math.prod(array)]
         return (steering * self.power.to(dtype)[..., None]).mT @ steering.conj()
+
+    def covariance_on(self, geometry: Geometry, dtype: torch.dtype) -> Tensor:
+        """The same on a stated array, of links whose rays are those of one panel after another."""
+        panels = np.unique(geometry.panel)
+        seen = torch.from_numpy(panels.repeat(self.power.shape[-1] // len(panels))[:, None] == geometry.panel)
+        waves = self.steering(geometry, dtype) * (self.power.sqrt()[..., None] * seen).to(dtype)
+        return waves.mT @ waves.conj() * torch.from_numpy(geometry.polarisation == geometry.polarisation[:, None])
 
     def steering(self, geometry: Geometry, dtype: torch.dtype) -> Tensor:
         """Each ray's response at the ports of one panel, which faces along x: [..., rays, M]."""
