@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 import unfolded_mm as um
-from unfolded_mm.estimators.held_out import held_out_likelihood, hidden_symbols, log_likelihood, predicted, split
+from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, predicted, split
 
 SMALL = {"antennas": 8, "devices": 20, "pilot_length": 16, "activity": 0.2}
 RECEIVER = {"gain_error_db": 2, "phase_error_deg": 30, "dc_offset_db": -10, "receiver_known": True}
@@ -90,7 +90,8 @@ def test_the_truth_predicts_each_part_of_a_noiseless_capture(ofdm):
 def test_the_score_ranks_estimates_as_the_truth_does(ofdm):
     capture = frames(8, antennas=32, bits=2, **ofdm)
     runs = [um.build_estimator("mm", iterations=1), um.build_estimator("mm"), lambda seen: blurred(capture, 0)]
-    worst, better, best = (float(held_out_likelihood(run, capture).mean()) for run in runs)
+    seen, hidden = split(capture, hidden_symbols(capture))
+    worst, better, best = (float(log_likelihood(run(seen), hidden).mean()) for run in runs)
     assert worst < better < best < 0
 
 

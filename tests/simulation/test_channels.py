@@ -38,7 +38,7 @@ def test_statistics_match_the_reference_model(channel, spread, ninety, ninety_ni
     assert np.percentile(bins_holding(channels, 0.9), [10, 50, 90]) == pytest.approx(ninety, abs=1)
     assert np.median(bins_holding(channels, 0.99)) == pytest.approx(ninety_nine, abs=1)
     if spread:
-        angles, powers = (part.reshape(8000, -1) for part in scm.draw_subpaths(generator(1), channel, 8000))
+        angles, powers = (part.reshape(8000, -1) for part in scm.draw_paths(generator(1), channel, 8000).subpaths())
         centred = angles - (angles * powers).sum(1, keepdims=True)
         assert np.sqrt((centred**2 * powers).sum(1)).mean() == pytest.approx(spread, rel=0.04)
 

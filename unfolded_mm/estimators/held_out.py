@@ -7,7 +7,6 @@ the noise of the seen ones earns nothing. Bare signs show p / sqrt(sigma^2 + v) 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -26,12 +25,6 @@ from unfolded_mm.system.planes import marked_first, per_frame, to_planes
 HIDDEN_SHARE = 1 / 8
 # v is sought within 80 dB of the signal's power, to within 0.04 dB.
 _SPAN, _BISECTIONS = 1e8, 11
-
-
-def held_out_likelihood(run: Callable[[Capture], Estimate], capture: Capture, hidden: Tensor | None = None) -> Tensor:
-    """``log_likelihood`` [F] of the ``hidden`` symbols (bool [T]), for the estimate that ``run`` makes of the rest."""
-    seen, unseen = split(capture, hidden_symbols(capture) if hidden is None else hidden)
-    return log_likelihood(run(seen), unseen)
 
 
 def hidden_symbols(capture: Capture, rng: np.random.Generator | int = 0) -> Tensor:

@@ -83,8 +83,3 @@ def draw_paths(rng: np.random.Generator, scenario: str, links: int) -> Paths:
         angles = np.take_along_axis(angles, np.abs(angles).argsort(axis=1), axis=1)
     powers = powers * 10 ** (rng.normal(0, _PATH_SHADOWING_DB, (links, PATHS)) / 10)
     return Paths(scenario, angles, powers, lags, log_spread)
-
-
-def draw_subpaths(rng: np.random.Generator, scenario: str, links: int) -> tuple[np.ndarray, np.ndarray]:
-    """Angles in degrees from the device's bearing, and powers that sum to 1, both [links, 6, 20]."""
-    return draw_paths(rng, scenario, links).subpaths()
