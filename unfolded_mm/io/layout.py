@@ -84,8 +84,8 @@ def find_layout(shapes: Shapes, frames_last: bool, given: Mapping[str, str]) -> 
     for key in ("H", "s", "g"):
         if key in shapes and (found := _orders(key, shapes[key], best.sizes, frames_last, given)):
             orders[key] = found[0]
-    orders |= _table_orders(shapes, best.sizes["F"], frames_last, given)
-    orders |= _antenna_table_orders(shapes, best.sizes, frames_last, given)
+    for pair in (_TABLES, _ANTENNA_TABLES):
+        orders |= _table_orders(pair, shapes, best.sizes, frames_last, given)
     return Layout(orders, best.sizes, [note] if best.cost else [])
 
 
@@ -93,12 +93,10 @@ def _fits_sizes(key: str, shape: tuple[int, ...], sizes: Sizes) -> bool:
     """Whether an array of ``shape`` could be the optional ``key``, in some order. ``Capture`` checks the other keys."""
     if key in _POWERS:
         return _long(shape) in ((), (sizes["F"],))
-    if key in _TABLES:
-        return len(_long(shape)) < 2 or (len(shape) == 2 and sizes["F"] in shape)
     square = shape == (sizes["N"],) * 2  # the paper's diagonal G, or for one frame its S
     if (key == "g" and (square or not _long(shape))) or (key == "s" and square and sizes["F"] == 1):
         return True
-    return key not in ("g", "H", "s", *_ANTENNA_TABLES) or bool(_orders(key, shape, sizes, False, {}))
+    return key in ("R", "D") or key not in AXES or bool(_orders(key, shape, sizes, False, {}))
 
 
 def letters(order: str) -> str:
@@ -198,7 +196,8 @@ def _misfit(key: str, shapes: Shapes, best: _Fit, fits: list[_Fit]) -> str:
 def _orders(key: str, shape: tuple[int, ...], sizes: Sizes, frames_last: bool, given: Mapping[str, str]) -> list[str]:
     """The orders that fit an optional array, nearest first. Axes of length 1 do not count."""
     axes = _axes(sizes)[key]
-    ranks = [len(axes)] if key in ("H", "s") else sorted((len(axes) - 1, len(axes)), key=lambda r: r != len(shape))
+    stored = len(_long(shape) if key in _TABLES else shape)
+    ranks = [len(axes)] if key in ("H", "s") else sorted((len(axes) - 1, len(axes)), key=lambda rank: rank != stored)
     orders = [given[key]] if key in given else [c[0] for rank in ranks for c in _candidates(axes, rank, frames_last)]
     found = [
         order
@@ -215,38 +214,20 @@ def _length(shape: tuple[int, ...], order: str, sizes: Sizes) -> int:
     return math.prod(shape) // math.prod(sizes.get(axis, 1) for axis in order)
 
 
-def _table_orders(shapes: Shapes, frames: int, frames_last: bool, given: Mapping[str, str]) -> dict[str, str]:
-    tables = {key: shapes[key] for key in _TABLES if key in shapes}
-    matrices = {key: shape for key, shape in tables.items() if len(_long(shape)) == 2}
-    # The two differ in length, so at most one is square, and the other shows which way round they were saved.
-    shown = [shape[1] == frames for shape in matrices.values() if shape[0] != shape[1]]
-    orders = dict.fromkeys(tables, "L")
-    for key, shape in matrices.items():
-        last = shape[1] == frames if shape[0] != shape[1] else shown[0] if shown else frames_last
-        orders[key] = "LF" if last else "FL"
-    if "thresholds" in tables and "levels" in tables and math.prod(tables["thresholds"]) == frames:
-        levels = tables["levels"]
-        if math.prod(levels) == 2 * (frames if "levels" in matrices else 1):  # 1 bit: a threshold for each frame
-            orders["thresholds"] = "LF" if tables["thresholds"][0:1] == (1,) else "FL"
-    for key in tables.keys() & given.keys():
-        orders[key] = _orders(key, tables[key], {"F": frames}, frames_last, given)[0]
-    return orders
-
-
-def _antenna_table_orders(shapes: Shapes, sizes: Sizes, frames_last: bool, given: Mapping[str, str]) -> dict[str, str]:
+def _table_orders(
+    pair: tuple[str, str], shapes: Shapes, sizes: Sizes, frames_last: bool, given: Mapping[str, str]
+) -> dict[str, str]:
     """The nearest orders that give one more level than thresholds, and are alike if the sizes allow."""
-    if any(key not in shapes for key in _ANTENNA_TABLES):
-        return {}
+    keys = [key for key in pair if key in shapes]
 
-    def rank(orders: tuple[str, str]) -> tuple[bool, bool, bool]:
-        edges, labels = (_length(shapes[key], order, sizes) for key, order in zip(_ANTENNA_TABLES, orders, strict=True))
-        return labels != edges + 1, orders[0].replace("F", "") != orders[1].replace("F", ""), orders[0] != orders[1]
+    def rank(orders: tuple[str, ...]) -> tuple[bool, int, int]:
+        lengths = [_length(shapes[key], order, sizes) for key, order in zip(keys, orders, strict=True)]
+        return any(np.diff(lengths) != 1), len({order.replace("F", "") for order in orders}), len({*orders})
 
-    first, second = (_orders(key, shapes[key], sizes, frames_last, given) for key in _ANTENNA_TABLES)
-    best = min(product(first, second), key=rank)
-    if rank(best)[0]:
-        raise InputError(f"{_describe(shapes, *_ANTENNA_TABLES)}: give each antenna one more level than thresholds")
-    return dict(zip(_ANTENNA_TABLES, best, strict=True))
+    best = min(product(*(_orders(key, shapes[key], sizes, frames_last, given) for key in keys)), key=rank)
+    if rank(best)[0] and pair == _ANTENNA_TABLES:  # ``Capture`` says what is wrong with the others
+        raise InputError(f"{_describe(shapes, *pair)}: give each antenna one more level than thresholds")
+    return dict(zip(keys, best, strict=True))
 
 
 def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
