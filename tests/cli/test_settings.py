@@ -142,3 +142,12 @@ def test_yaml_with_a_byte_order_mark_and_no_header(encoding, capsys):
 )
 def test_yaml_that_would_be_misread(name, text, cause, capsys):
     assert cause in failure(capsys, "evaluate", *own_preset(text, name))
+
+
+@pytest.mark.parametrize(
+    "key", ["trained", "merge", "device", "scenario", "scenario.bits", "channel_file.path"]
+)
+def test_a_deleted_key_has_its_default(key):
+    small = [] if key == "scenario" else ["scenario.antennas=8"]
+    (row,) = evaluate(f"~{key}", *small)
+    assert row["bits"] == "3"

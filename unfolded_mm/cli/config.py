@@ -17,7 +17,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_mm.cli.encoding import CONFIG_MODULE, PRESET_GROUPS, FileConfigSource, in_utf8
@@ -27,6 +27,9 @@ from unfolded_mm.cli.help import help_text
 from unfolded_mm.errors import InputError
 from unfolded_mm.io.overrides import Given
 from unfolded_mm.settings import flatten, suggestion
+
+# The groups of settings whose entries are read one by one. Any other is built into a class, which has defaults.
+_SECTIONS = ("scenario", "channel_file", "trainer")
 
 
 def run_under_hydra(name: str, task: Callable[[DictConfig], None], arguments: list[str] | None) -> None:
@@ -82,13 +85,17 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def check_keys(config: DictConfig, name: str) -> None:
-    """Hydra adds whatever keys a preset or a + gives, so a misspelt one would be ignored in silence."""
-    own = _settings(name)
-    # Experiments keep their two sizes under "sizes".
-    known = {*own, *(["sizes"] if "size" in own else [])} - {"experiment", "preset"}
+    """Refuse the misspelt keys that Hydra lets a preset or a + add. One that a ~ has deleted gets its default."""
+    own = {key: value for key, value in _settings(name).items() if key not in ("experiment", "preset", "hydra")}
     for key in config:
-        if key not in known:
+        # Experiments keep their two sizes under "sizes".
+        if key not in own and not (key == "sizes" and "size" in own):
             raise InputError(_unknown(key, name))
+    with open_dict(config):
+        for key, default in own.items():
+            section = config.setdefault(key, default)
+            for entry in default if key in _SECTIONS and isinstance(section, DictConfig) else ():
+                section.setdefault(entry, default[entry])
 
 
 def _settings(name: str) -> dict[str, Any]:
