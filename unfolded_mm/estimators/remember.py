@@ -4,8 +4,6 @@ A few channels span too few directions for a sample covariance. So the covarianc
 to each of them, which spreads a cluster and keeps a single path sharp, and those fits are averaged.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,7 +11,7 @@ from torch.nn.functional import pad
 from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.priors.memory import floor_of
 from unfolded_mm.estimators.unfolded.covariance_layers import shipped_layers
-from unfolded_mm.operations.atoms import SteeredAtoms, atoms_of
+from unfolded_mm.operations.atoms import atoms_of
 from unfolded_mm.operations.grid import FourierGrid, MatrixGrid
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.planes import abs2, eigh, unit_rows
@@ -70,15 +68,8 @@ def _fitted(capture: Capture, rows: Tensor) -> Tensor:
     )
     for atoms, kept in zip(parts, state.values(), strict=True):
         powers = abs2(rows[:, atoms.ports]).mean(1) @ kept
-        for steering in _steering(atoms):
+        for steering in atoms.steering:
             blocks.append((steering.T.to(rows) * powers[:-1]) @ steering.conj().to(rows) / steering.shape[1])
             blocks[-1].diagonal().add_(powers[-1])
     back = torch.cat([atoms.ports for atoms in parts]).argsort()
     return torch.block_diag(*blocks)[back][:, back]
-
-
-def _steering(atoms: Any) -> list[Tensor]:
-    """Each polarisation's response to the ``atoms``, [G, m]."""
-    return (
-        atoms._part.steering if isinstance(atoms, SteeredAtoms) else [atoms._transform(torch.eye(len(atoms.ports))).mH]
-    )

@@ -5,13 +5,14 @@ Vectors are in the basis in which the noise is uncorrelated: the DFT's on a latt
 
 import math
 from abc import ABC, abstractmethod
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_mm.operations.dictionary import Subarray, packed, subarrays, unpacked
+from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.operations.inverse import inverse_and_log_det, quadratic_forms, toeplitz_solve
 from unfolded_mm.system.geometry import Geometry
 from unfolded_mm.system.planes import abs2
@@ -46,6 +47,7 @@ class Atoms(ABC):
     Attributes:
         ports: their places among all antennas, [m].
         polarisations: how many independent draws of the channel the ports hold.
+        steering: the response of each polarisation to the atoms, [G, m], with entries of unit amplitude.
         density: the sum of |a_g^H a_h|^2 over h, [G].
         entries: the most that one row's work holds in one tensor.
         steps: how many updates of gamma from nothing a layer can afford.
@@ -53,6 +55,7 @@ class Atoms(ABC):
     """
 
     ports: Tensor
+    steering: list[Tensor]
     density: Tensor
     entries: int
     polarisations, steps = 1, 3
@@ -80,10 +83,11 @@ class LatticeAtoms(Atoms):
 
     def __init__(self, array: tuple[int, ...]) -> None:
         self._array, self._factor, self._axes = array, _OVERSAMPLING[len(array)], tuple(range(-len(array), 0))
-        self._shape, size = tuple(self._factor * side for side in array), math.prod(array)
-        self.ports, self.entries = torch.arange(size), 16 * math.prod(self._shape)
+        self._basis, self._grid = FourierGrid(array), FourierGrid(array, self._factor)
+        self._shape, size = self._grid.shape, math.prod(array)
+        self.ports, self.entries = torch.arange(size), 16 * self._grid.size
         self.steps -= size > SMALL_ARRAY
-        coherence = abs2(self._transform(torch.ones(1, size, dtype=torch.complex64)))[0] / size**2
+        coherence = self._matched(torch.ones(size, dtype=torch.complex64)) / size
         self.density = coherence.sum().expand_as(coherence)
         walk = torch.fft.rfftn((coherence.square() / coherence.square().sum()).view(self._shape)).real
         self._transfers = torch.stack([walk.clamp_min(1e-9 ** (1 / steps)) ** steps for steps in WALKS])
@@ -94,8 +98,12 @@ class LatticeAtoms(Atoms):
         self._lags = (row % self._shape[0] * self._shape[1] + column % self._shape[1]).flatten()
         self.entries += size**2
 
+    @cached_property
+    def steering(self) -> list[Tensor]:  # type: ignore[override]
+        return [self._grid.analyse(torch.eye(len(self.ports))).mH * self._grid.size**0.5]
+
     def periodogram(self, u: Tensor) -> Tensor:
-        return abs2(self._transform(self._at_antennas(u))) / u.shape[1]
+        return self._matched(self._basis.synthesise(u))
 
     def solve(self, powers: Tensor, noise: Tensor, u: Tensor, spectra: bool) -> Solution:
         # Every few atoms are the basis vectors, so the noise is so much more power on those.
@@ -104,20 +112,19 @@ class LatticeAtoms(Atoms):
         total[on_basis] += noise.unflatten(1, self._array)
         if len(self._array) == 1:
             solved, first, log_det = toeplitz_solve(
-                torch.fft.rfft(total.double())[:, :size] / size, self._at_antennas(u)
+                torch.fft.rfft(total.double())[:, :size] / size, self._basis.synthesise(u)
             )
             solved, precision = solved.to(u), quadratic_forms(first, powers.shape[1] if spectra else size).to(powers)
         else:
             lags, by_lag = self._lags.to(u.device), torch.fft.fft2(total / size).flatten(1)
             inverse, log_det = inverse_and_log_det(by_lag.index_select(1, lags).view(-1, size, size))
-            solved, sums = (inverse * self._at_antennas(u)[:, None]).sum(2), torch.zeros_like(by_lag)
+            solved, sums = (inverse * self._basis.synthesise(u)[:, None]).sum(2), torch.zeros_like(by_lag)
             sums = sums.index_add_(1, lags, inverse.flatten(1)).view_as(total)
             precision = torch.fft.ifft2(sums, norm="forward").real
         precision = precision / size
         diagonal = precision if precision.shape == u.shape else precision[on_basis].flatten(1)
-        in_basis = torch.fft.ifftn(solved.unflatten(1, self._array), dim=self._axes, norm="ortho").flatten(1)
-        both = (abs2(self._transform(solved)) / size, precision.flatten(1)) if spectra else ()
-        return Solution(in_basis, diagonal, log_det.to(powers), *both)
+        both = (self._matched(solved), precision.flatten(1)) if spectra else ()
+        return Solution(self._basis.analyse(solved), diagonal, log_det.to(powers), *both)
 
     def smoothed(self, maps: Tensor) -> Tensor:
         spectra = torch.fft.rfftn(maps.unflatten(2, self._shape), dim=self._axes)[:, :, None]
@@ -130,12 +137,9 @@ class LatticeAtoms(Atoms):
             values = values.maximum(values.roll(1, axis)).maximum(values.roll(-1, axis))
         return values.flatten(1)
 
-    def _at_antennas(self, u: Tensor) -> Tensor:
-        return torch.fft.fftn(u.unflatten(1, self._array), dim=self._axes, norm="ortho").flatten(1)
-
-    def _transform(self, antennas: Tensor) -> Tensor:
-        """sqrt(M) A^H times ``antennas`` [n, M]."""
-        return torch.fft.ifftn(antennas.unflatten(1, self._array), self._shape, norm="forward").flatten(1)
+    def _matched(self, antennas: Tensor) -> Tensor:
+        """|a^H ``antennas``|^2, [..., G]."""
+        return abs2(self._grid.analyse(antennas)) * self._grid.norm
 
 
 class SteeredAtoms(Atoms):
@@ -144,8 +148,8 @@ class SteeredAtoms(Atoms):
     steps = 2
 
     def __init__(self, part: Subarray) -> None:
-        self._part, self.ports, self.polarisations = part, torch.cat(part.ports), len(part.ports)
-        self.groups = part.ports
+        self.groups, self.steering, self._outer = part.ports, part.steering, part.outer
+        self.ports, self.polarisations = torch.cat(part.ports), len(part.ports)
         self._sizes, steering = [len(ports) for ports in part.ports], max(part.steering, key=Tensor.numel)
         coherence = abs2(steering @ steering.mH) / steering.shape[1] ** 2
         self.density, self.entries = coherence.sum(1), max(self._sizes) ** 2
@@ -155,12 +159,12 @@ class SteeredAtoms(Atoms):
         self._neighbours = coherence.topk(min(5, len(coherence))).indices.T.flatten()
 
     def periodogram(self, u: Tensor) -> Tensor:
-        groups = zip(u.split(self._sizes, 1), self._part.steering, strict=True)
+        groups = zip(u.split(self._sizes, 1), self.steering, strict=True)
         return torch.stack([abs2(own @ a.to(u).mH) / own.shape[1] for own, a in groups]).mean(0)
 
     def inverses(self, powers: Tensor, noise: Tensor) -> list[tuple[Tensor, Tensor]]:
         """C^-1 [n, m, m] and log det C [n] on each of the ``groups``."""
-        parts = zip(noise.split(self._sizes, 1), self._part.outer, strict=True)
+        parts = zip(noise.split(self._sizes, 1), self._outer, strict=True)
         return [inverse_and_log_det(unpacked(powers @ outer.to(powers)) + level.diag_embed()) for level, outer in parts]
 
     def solve(self, powers: Tensor, noise: Tensor, u: Tensor, spectra: bool) -> Solution:
@@ -171,7 +175,7 @@ class SteeredAtoms(Atoms):
         if not spectra:
             return Solution(solved, diagonal, sum(log_dets))
         precision: Any = sum(
-            packed(each) @ outer.to(powers).T for each, outer in zip(inverses, self._part.outer, strict=True)
+            packed(each) @ outer.to(powers).T for each, outer in zip(inverses, self._outer, strict=True)
         )
         return Solution(solved, diagonal, sum(log_dets), self.periodogram(solved), precision / len(inverses))
 

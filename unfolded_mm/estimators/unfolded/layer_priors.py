@@ -55,7 +55,7 @@ class Priors(ABC):
 
     def values(self, layer: int) -> tuple[Values, Tensor]:
         """The layer's scheduled parameters for each row, and the context that they were read at."""
-        return Values(nothing := self.problem.snr[:0], {}), nothing
+        return {}, self.problem.snr[:0]
 
     def start(self, known: Known, x: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         """The point y that the layer builds its surrogate at, and the length of its step."""

@@ -111,8 +111,8 @@ class Reader:
     """
 
     def __init__(self, schedule: Schedule, problem: Problem) -> None:
-        self._network, self._problem, names = schedule.network, problem, list(schedule.base)
-        self._places = {name: place for place, name in enumerate(names)}
+        self._network, self._problem = schedule.network, problem
+        self._names = names = list(schedule.base)
         bases = torch.stack([schedule.base[name].expand(schedule.rows) for name in names], dim=1)
         # Adam moves every slope at the same pace as a base, and there are many, so they are scaled down.
         slopes = 0.25 * torch.stack([schedule.slope[name].expand(schedule.rows, -1) for name in names], dim=1)
@@ -133,12 +133,12 @@ class Reader:
             (self._slopes[layer] @ context.flatten(0, 2).T).add_(self._bases[layer]).clamp(-_MOST_VALUE, _MOST_VALUE)
         )
         table = table if isinstance(layer, int) else table.transpose(0, 1)
-        return Values(table.view(*table.shape[:-1], *context.shape[:3], 1), self._places)
+        return dict(zip(self._names, table.view(*table.shape[:-1], *context.shape[:3], 1), strict=True))
 
     def in_use(self, architecture: Architecture) -> dict[str, Tensor]:
         """For ``UnfoldedMM.layer_values``: each layer's parameters for a device of mean gain, in natural units."""
         values, problem = self(slice(architecture.layers), self.typical), self._problem
-        raw = {name: values[name].flatten(1)[:, 0] for name in self._places}
+        raw = {name: value.flatten(1)[:, 0] for name, value in values.items()}
         used = {name.removeprefix("log_"): value.exp() for name, value in raw.items() if name.startswith("log_")}
         used["threshold"] = -raw["bias"] - problem.log_odds
         used |= (
