@@ -9,8 +9,6 @@ from torch import Tensor
 from unfolded_mm.system.planes import abs2, energies, smaller_gram, take_rows
 from unfolded_mm.system.slots import Samples
 
-# Gauss's three real products pay for their extra sums once T K / (T + K) reaches this.
-_GAUSS_SIZE = 56
 _SAMPLED, _GOLDEN = 24, (math.sqrt(5) - 1) / 2
 # With fewer slots or rows than this, there is too little to average over.
 _FEWEST = 8
@@ -50,17 +48,11 @@ class Operator:
 
     def apply(self, x: Tensor) -> Tensor:
         """[F, 2, K, G] to [F, 2, slots, G]."""
-        if self._gauss is None:
-            return multiply(self.rows.flatten(1, 2).mT, x)
-        imag, difference, total = self._gauss.mT
-        return _three_products(imag, difference, total, x)
+        return multiply(self.rows.flatten(1, 2).mT, x)
 
     def adjoint(self, residual: Tensor) -> Tensor:
         """[F, 2, slots, G] to [F, 2, K, G]."""
-        if self._gauss is None:
-            return multiply(self.rows.flatten(1, 2), residual)
-        imag, difference, total = self._gauss
-        return _three_products(imag, total, difference, residual, -1)
+        return multiply(self.rows.flatten(1, 2), residual)
 
     def curvature_bound(self, used: Tensor) -> Tensor:
         """An upper bound [F] on lambda_max(A^H A) for the columns ``used`` [F, 1, K, 1]: the eigenvalues' 8-norm."""
@@ -100,22 +92,6 @@ class Operator:
     def row_means(self, values: Tensor) -> Tensor:
         """The transpose of |A|^2 times pooled ``values``, [F, 1, K or 1, G]."""
         return values
-
-    @cached_property
-    def _gauss(self) -> Tensor | None:
-        """The transposes of Im A, Re A - Im A and Re A + Im A, [3, F or 1, K, T], if A is large enough."""
-        if self.devices * self.symbols < _GAUSS_SIZE * (self.devices + self.symbols):
-            return None
-        real, imag = self.rows[:, 0].chunk(2, dim=2)
-        return torch.stack((imag, real - imag, real + imag))
-
-
-def _three_products(imag: Tensor, difference: Tensor, total: Tensor, planes: Tensor, sign: int = 1) -> Tensor:
-    """(R + j I)(a + j b) = I (a - b) (1 + j) + (R - I) a + j (R + I) b, where I = ``sign`` ``imag``."""
-    a, b = planes.unbind(1)
-    imag, difference, total = (matrix.expand(len(planes), -1, -1) for matrix in (imag, difference, total))
-    shared = torch.bmm(imag, a - b if sign > 0 else b - a)
-    return torch.stack((torch.baddbmm(shared, difference, a), shared.baddbmm_(total, b)), dim=1)
 
 
 def multiply(matrix: Tensor, planes: Tensor) -> Tensor:
