@@ -13,6 +13,7 @@ from tests.helpers import distance, scored, small
 from tests.training.test_training import TINY, config, train
 from unfolded_mm.operations.fading import FADES, log_weights
 from unfolded_mm.operations.mixture import mixture_posterior
+from unfolded_mm.operations.pooling import Pooling
 from unfolded_mm.simulation.channels import Links
 from unfolded_mm.simulation.seeds import complex_normal
 from unfolded_mm.system.site import Site
@@ -31,7 +32,7 @@ def test_the_posterior_is_the_dense_mixtures(weights):
     roots = complex_normal(rng, len(weights), 4, 4) / 2
     site = Site(roots @ roots.mH, torch.tensor(weights))
     u, basis = complex_normal(rng, 4), site.eigen[0]
-    result = mixture_posterior(site, (basis.mH @ u)[None, None], torch.full((1, 1, 4), 0.5), torch.ones(1, 1, 1))
+    mean, _, evidence = mixture_posterior(site, (basis.mH @ u)[None], torch.full((1, 4), 0.5), Pooling(), 4)
     logs, means = [], []
     for covariance, weight in zip(site.covariances, site.weights, strict=True):
         for fade, log_weight in zip(FADES, log_weights(site.weights), strict=True):
@@ -40,8 +41,8 @@ def test_the_posterior_is_the_dense_mixtures(weights):
             logs.append(weight.log() + log_weight - (u.conj() @ solved).real - (2 * total).slogdet().logabsdet)
             means.append(fade * covariance @ solved)
     logs = torch.stack(logs) + 2 * u.norm().square()
-    assert distance(basis @ result.mean[0, 0], logs.softmax(0).to(u) @ torch.stack(means)) < 1e-4
-    assert float(result.evidence) == pytest.approx(float(logs.logsumexp(0)), abs=1e-3)
+    assert distance(basis @ mean[0], logs.softmax(0).to(u) @ torch.stack(means)) < 1e-4
+    assert float(evidence) == pytest.approx(float(logs.logsumexp(0)), abs=1e-3)
 
 
 def test_it_is_learned_blindly_and_carried_to_a_single_frame():

@@ -1,7 +1,5 @@
 """The exact step against dense linear algebra, and the default on pilots that are far from i.i.d."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -9,20 +7,18 @@ import torch
 import unfolded_mm as um
 from tests.helpers import RING, arrays_of, distance, scored, small
 from unfolded_mm.estimators.base import pilots_of
-from unfolded_mm.operations.lmmse import PerDirection, Separable, Split
+from unfolded_mm.operations.lmmse import PerDirection, Separable
 
 ON_OFF = (np.random.default_rng(0).random((50, 30)) < 0.5) * 2**0.5 + 0j
 TONES = np.exp(2j * np.pi * np.outer(range(50), range(30)) / 75)
 
 
-@pytest.mark.parametrize("solver", [PerDirection, Separable, partial(Split, own=1)])
+@pytest.mark.parametrize("solver", [PerDirection, Separable])
 @pytest.mark.parametrize(("slots", "rows"), [(5, 9), (9, 5), (1, 1)])
 def test_a_solver_is_the_dense_lmmse_of_each_direction(solver, slots, rows):
     draw = {"generator": torch.Generator().manual_seed(slots)}
     matrix, residual = (torch.randn(2, slots, size, dtype=torch.complex128, **draw) for size in (rows, 3))
     variances = (torch.rand(2, rows, 3 if solver is PerDirection else 1, **draw) * torch.rand(2, 1, 3, **draw)).double()
-    if solver is not Separable:
-        variances[..., -1] = torch.rand(2, rows, **draw)
     made = solver(matrix, variances)
     left, matched = made(residual)
     for frame, direction in np.ndindex(2, 3):

@@ -53,14 +53,6 @@ class Grid(ABC):
         identity = torch.eye(basis.size, dtype=like.dtype.to_complex(), device=like.device)
         return abs2(self.analyse(basis.synthesise(identity)))
 
-    def antenna_powers(self, powers: Tensor) -> Tensor | None:
-        """[..., M] from the ``powers`` [..., G] of uncorrelated directions. None if all antennas get the same."""
-        return None
-
-    def direction_powers(self, powers: Tensor) -> Tensor | None:
-        """The other way: [..., G] from those of uncorrelated antennas."""
-        return None
-
     def spectrum(self, antenna: Tensor) -> Tensor:
         """The power of complex [..., M] at each angle and its two neighbours together, [..., G]."""
         powers = abs2(self.analyse(antenna))
@@ -104,12 +96,6 @@ class MatrixGrid(Grid):
 
     def analyse(self, antenna: Tensor) -> Tensor:
         return antenna if self._matrix is None else antenna @ self._matrix.to(antenna).conj()
-
-    def antenna_powers(self, powers: Tensor) -> Tensor:
-        return powers if self._matrix is None else powers @ abs2(self._matrix).to(powers).T
-
-    def direction_powers(self, powers: Tensor) -> Tensor:
-        return powers if self._matrix is None else powers @ abs2(self._matrix).to(powers)
 
 
 class AngleGrid(MatrixGrid):

@@ -21,8 +21,6 @@ _WIDE = 11.0 / math.sqrt(2)
 _NARROW = 1e-3
 # No antenna counts for more than _MOST_LOCAL times the mean, and no run of this many for that times the typical one.
 _RUN, _MOST_LOCAL = 9, 2.0
-# Antennas that have a noise each are taken to be alike within the factor that so many samples give by chance.
-_CHANCE, _SAMPLES = 1.5, 32
 # The range of the factor that pins a 1-bit prediction to its power, and the least information times the variance.
 _PINNED, _LEAST_INFORMATION = (0.7, 1.2), 1e-4
 _mean = partial(torch.mean, dim=(1, 2), keepdim=True)
@@ -92,7 +90,7 @@ class Cells:
         prediction: Tensor,
         variance: Tensor,
         pooled: Callable[[Tensor], Tensor] = _mean,
-        profile: Tensor | None = None,
+        profile: Tensor | float = 1.0,
     ) -> tuple[Tensor, Tensor]:
         """The Gaussian observation that says what the cells do, given a ``prediction`` of the noiseless signal.
 
@@ -102,10 +100,10 @@ class Cells:
 
         Args:
             pooled: averages over the samples that are alike, by default all. Each such set has a variance of its own.
-            profile: the factor [F, 1, 1, M] on ``variance`` at each antenna. Each then has a noise of its own.
+            profile: the factor [F, 1, 1, M] on ``variance`` at each antenna.
 
         Returns:
-            The observation, and its noise variance [F, 1, samples or 1, M or 1].
+            The observation, and its noise variance [F, 1, samples or 1, 1].
         """
         thermal = self.thermal.amin(-1, keepdim=True)
         spread = variance + thermal
@@ -115,25 +113,16 @@ class Cells:
             pinned = (wanted / (_mean(_powers(prediction)) + 1e-6)).sqrt().clamp(*_PINNED)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
-        spreads = (variance if profile is None else variance * profile) + self.thermal
+        spreads = variance * profile + self.thermal
         score, information = self.derivatives(prediction, spreads)
-        if profile is not None:
-            own = (information.mean((1, 2), keepdim=True), 2 * score.square().mean((1, 2), keepdim=True))
-            share = (own[0].mean(3, keepdim=True) / torch.maximum(*own).clamp_min(1e-30)).detach()
-            chance = _CHANCE ** max(_SAMPLES / score.shape[2], 1) ** 0.5
-            share = share / share.clamp(1 / chance, chance)
-            score, information = score * share, information * share
-        elif spreads.shape[-1] > 1:
+        if spreads.shape[-1] > 1:
             share = _usable_share(information)
             score, information = score * share, information * share
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power
         # is the larger, and dividing by that keeps the observation from overshooting.
         information = pooled(information.mean(3, keepdim=True)).maximum(pooled(_powers(score)))
         noise = information.maximum(_LEAST_INFORMATION / spread).reciprocal()
-        observation = torch.addcmul(prediction, score, noise)
-        if profile is None:
-            return observation, (noise - variance).maximum(thermal)
-        return observation, (noise * share - variance * profile).maximum(self.thermal)
+        return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
 
 
 def _usable_share(information: Tensor) -> Tensor:

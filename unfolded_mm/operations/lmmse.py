@@ -142,22 +142,3 @@ def _matched_factors(variances: Tensor, energy: Tensor, rounds: int) -> tuple[Te
         directions = directions * of_directions / odds(rows * directions, 1)
         rows = rows * of_rows / odds(rows * directions, 2)
     return rows, directions
-
-
-class Split(Solver):
-    """``PerDirection`` for the last ``own`` directions, and ``Separable`` for the others."""
-
-    def __init__(self, matrix: Tensor, variances: Tensor, own: int) -> None:
-        self._sizes = [variances.shape[2] - own, own]
-        shared, last = variances.split(self._sizes, 2)
-        self._parts = Separable(matrix, shared), PerDirection(matrix, last)
-        for name in ("variances", "precision", "noise", "freedom"):
-            setattr(self, name, torch.cat([getattr(part, name) for part in self._parts], dim=2))
-
-    def __call__(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        solved = [part(own) for part, own in zip(self._parts, residual.split(self._sizes, 2), strict=True)]
-        left, matched = (torch.cat(halves, dim=2) for halves in zip(*solved, strict=True))
-        return left, matched
-
-    def leverage(self) -> Tensor:
-        return self._parts[0].leverage().lerp(self._parts[1].leverage(), self._sizes[1] / sum(self._sizes))

@@ -5,7 +5,6 @@ from torch import Tensor, nn
 from unfolded_mm.operations.grid import Grid
 from unfolded_mm.operations.mixture import mixture_posterior
 from unfolded_mm.operations.pooling import Pooling
-from unfolded_mm.operations.posterior import tempered
 from unfolded_mm.system.site import Site
 
 # While devices still interfere, a channel's component cannot be told, and a wrong guess slows the rest.
@@ -29,10 +28,5 @@ class SitePrior(nn.Module):
         self, u: Tensor, noise: Tensor, *, layer: int, basis: Grid, spectrum: Tensor, modes: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         site = self.site.pooled if self.overloaded and layer < _FIRST_MIXED_LAYER else self.site
-        rows, power = basis.analyse(u)[None], noise.new_ones(1, len(u), 1)
-        active = mixture_posterior(site, rows, spectrum[None], power, Pooling(modes), _LIKELIEST[self.overloaded])
-        return (
-            basis.synthesise(active.mean[0]),
-            active.evidence[0, :, 0] / modes,
-            tempered(active.gain, active.slope)[0],
-        )
+        x, gain, llr = mixture_posterior(site, basis.analyse(u), spectrum, Pooling(modes), _LIKELIEST[self.overloaded])
+        return basis.synthesise(x), llr[:, 0] / modes, gain

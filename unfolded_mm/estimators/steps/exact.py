@@ -22,16 +22,15 @@ from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.estimators.steps.base import Step
 from unfolded_mm.estimators.steps.powers import NEGLIGIBLE, likeliest_powers
 from unfolded_mm.operations.grid import FourierGrid
-from unfolded_mm.operations.lmmse import Overloaded, PerDirection, Separable, Solver, Split
+from unfolded_mm.operations.lmmse import Overloaded, PerDirection, Separable, Solver
 from unfolded_mm.operations.posterior import tempered
 from unfolded_mm.operations.values import Values
-from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex, to_planes, unit_rows
+from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex, to_planes
 
 # With more rows to a block than this, the directions share one decomposition.
 _MOST_ROWS, _ROUNDS = 48, 2
-# One covariance for all devices makes their variances separable, but for undecided devices in its strong directions.
-# So with more rows than this, only that many directions are solved on their own.
-_MOST_ROWS_AT_SITE, _STRONGEST = 12, 6
+# One covariance for all devices makes their variances nearly separable, so with such a site fewer rows are enough.
+_MOST_ROWS_AT_SITE = 12
 # ``Overloaded`` keeps a slots x slots matrix for each row, with at most so many entries in all.
 _MOST_ENTRIES = 2**23
 # With fewer slots than this, a direction's residual says less of its noise.
@@ -50,7 +49,6 @@ class Shares(NamedTuple):
         trust: the prior is told the noise that a direction's residual shows beyond 1 / ``trust`` deviations of chance.
         colouring: the solver is told this share, or it would give up the directions that have most left to explain.
         memory: what a direction's noise had above the others' falls to no less than this share in a layer.
-        of_signs: signs do not show a signal's amplitude, so this share of 1-bit ADCs' correlated distortion stays.
         of_colour: this share of the noise that some directions have above the others is the prediction's error. The
             ADCs must be told of it, or they only confirm the prediction.
         quietest: with pilots in bursts, no symbol's signal is known better than this share of the mean error.
@@ -65,7 +63,6 @@ class Shares(NamedTuple):
     trust: Any = 0.5
     colouring: Any = 0.25
     memory: Any = 0.6
-    of_signs: Any = 0.25
     of_colour: Any = 0.5
     quietest: Any = 0.1
     error: Any = 0.5
@@ -115,17 +112,11 @@ class Exact(Step):
         self._white = prior == "white"
         self._basis = problem.grid if problem.grid.unitary else FourierGrid(problem.capture.array)
         self._leakage = None if problem.grid.unitary else problem.grid.overlap(self._basis, problem.snr)
-        # A basis that keeps the antennas apart lets each have its own noise. On any other they are weighted.
-        floor = None if problem.precision is None else self._basis.direction_powers(1 / problem.precision[:, 0])
-        slots = problem.first_observation() if floor is None else problem.pilots.slots.from_samples(problem.observation)
-        self._observation = self._basis.analyse(to_complex(slots))
-        self._floor = torch.ones_like(problem.thermal[:, 0]) if floor is None else floor  # the ADCs' part of the colour
-        self._noise = torch.ones_like(problem.thermal[:, 0])  # w, [F, slots or 1, 1]
+        self._observation = self._basis.analyse(to_complex(problem.first_observation()))
+        # w, [F, slots or 1, 1], and each direction's noise over that, [F, 1, J or 1].
+        self._noise = self._colour = torch.ones_like(problem.thermal[:, 0])
         self._resuming = isinstance(start, Estimate)
-        # Each direction's noise over w, [F, 1, J].
-        self._colour = self._noise if self._resuming and not problem.one_bit else self._distortion(problem)
-        self._least = shares[0].of_signs * problem.one_bit * (self._colour - 1)
-        self._colour, self._solvers = self._colour * self._floor, _solvers(problem, prior, self._resuming)
+        self._solvers = _solvers(problem, prior, self._resuming)
         if isinstance(start, Estimate):
             self._messages = [problem.rows(start.channels)]
             self.first_llr = start.llr.repeat_interleave(problem.pilots.modes, 1)[:, None, :, None]
@@ -134,8 +125,8 @@ class Exact(Step):
             # Devices that share their angles hide each other, and one with unusual modes rises late.
             shared = problem.capture.shared_angles or problem.capture.site is not None
             negligible = 0 if shared else NEGLIGIBLE / problem.pilots.modes**2
-            variances, self.first_llr = likeliest_powers(problem, self._observation * self._colour.rsqrt(), negligible)
-            start = self._whitened(variances * self._colour)
+            variances, self.first_llr = likeliest_powers(problem, self._observation, negligible)
+            start = self._whitened(variances)
         # The prior's message: x, gamma and a score. m = x - gamma score then gives x whatever gamma a solver fits.
         self._messages = [zeros := self._observation.new_zeros(start.shape), start, zeros]
 
@@ -173,7 +164,7 @@ class Exact(Step):
         # The noise is raised by as much as the residual has more power than expected.
         residual_power, expected_power = abs2(left).sum(1, keepdim=True), free.sum(1, keepdim=True)
         measured = (min((left.shape[1] - 1) / _ENOUGH_SLOTS, 1) * residual_power / expected_power).detach()
-        self._colour = (now.colouring * measured).maximum(now.memory * colour).maximum(self._least_colour())
+        self._colour = (now.colouring * measured).maximum(now.memory * colour).clamp_min(1)
         sure = measured / (1 + expected_power.detach().rsqrt() / now.trust)
         excess = (residual_power / self._colour).sum(2, keepdim=True) / expected_power.sum(2, keepdim=True)
         excess = excess.maximum((self._noise / before).mean(1, keepdim=True))
@@ -226,23 +217,9 @@ class Exact(Step):
             noise = self._noise.mean(1, keepdim=True)
             load = (variances / (variances + noise)).sum(1, keepdim=True).mean(2, keepdim=True) / signal.shape[1]
             odds = _odds(load.clamp_max(_MOST_LOAD))
-            cavity = to_planes(self._basis.synthesise(signal - odds * (self._observation - signal)))
-            self._take(*self._problem.relinearised(cavity, (odds * noise * _odds(self._now.error))[:, None]), 1.0)
-        score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) / self._noise))) / self._colour
+            self._ask_adcs(signal - odds * (self._observation - signal), odds * noise * _odds(self._now.error), 1.0)
+        score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) / self._noise)))
         self._messages = [x, variances.minimum(_MOST_VARIANCE * self._noise.mean(1, keepdim=True)), score]
-
-    def _least_colour(self) -> Tensor:
-        return self._floor + self._least / self._noise.mean(1, keepdim=True)
-
-    @torch.no_grad()
-    def _distortion(self, problem: Problem) -> Tensor:
-        """Antennas with alike inputs distort alike. By the leading term of Bussgang's series, that is rho |rho|^2."""
-        samples = unit_rows(to_complex(problem.observation).mT)
-        rho = samples @ samples.mH
-        # What is no more than chance among the samples at hand is left out.
-        shared = self._basis.analyse(self._basis.analyse((rho * (abs2(rho) - 2 / samples.shape[2]).relu()).mT).mH)
-        distortion = (1 - problem.thermal[:, 0]).relu()
-        return 1 + distortion * (shared.diagonal(dim1=1, dim2=2).real[:, None] - 1).relu()
 
     def _parts(self, weights: Tensor) -> Iterator[_Part]:
         """Each frame's own number of rows decides its solver, so that it does not depend on the frames beside it."""
@@ -261,34 +238,25 @@ class Exact(Step):
 
     def _relinearise(self, left: Tensor, free: Tensor, parts: list[_Part]) -> None:
         """About z - S^-1 (z - P m) / diag(S^-1), which is each slot's signal as the other slots predict it."""
-        colour, basis, bursty = self._colour, self._basis, self._problem.pilots.bursty
-        kept = (free / colour).mean(1, keepdim=True)
-        excess = (abs2(left / colour).mean((1, 2), keepdim=True) / kept.mean(2, keepdim=True)).clamp_min(1)
-        share, own = basis.antenna_powers(kept), basis.antenna_powers(self._floor.expand_as(kept))
-        if share is None or own is None:
-            share, own = kept.mean(2, keepdim=True), self._floor
+        colour, bursty = self._colour, self._problem.pilots.bursty
+        share = (free / colour).mean((1, 2), keepdim=True)
+        excess = (abs2(left / colour).mean((1, 2), keepdim=True) / share).clamp_min(1)
         if self._problem.pilots.slots.crest is not None or bursty:
             by_slot = torch.ones_like(free[..., :1])
             for solver, _, slots in parts:
                 by_slot[slots] = 1 - solver.leverage()
-            share = by_slot * share * (colour.reciprocal().mean(2, keepdim=True) / kept.mean(2, keepdim=True))
-        share, errors = share.clamp_min(1e-4 / own), (1 - free.mean(1, keepdim=True)).clamp_min(1e-9) * colour
-        cavity = basis.synthesise(self._observation) - basis.synthesise(left / colour) * (self._noise.sqrt() / share)
-        profile = basis.antenna_powers((errors / errors.mean(2, keepdim=True))[:, None])
-        weight = 1 if profile is None else (profile[:, 0] / own).mean(2, keepdim=True)
-        variance = (excess / (share * own) - 1).mean(2, keepdim=True) / weight
-        variance = variance.maximum(errors.mean(2, keepdim=True) * (self._now.quietest if bursty else 1)) * self._noise
-        coloured = (colour - self._least_colour()).relu().mean(2, keepdim=True) * self._noise
-        variance = _odds(self._now.error) * variance + self._now.of_colour * coloured
-        self._take(*self._problem.relinearised(to_planes(cavity), variance[:, None], profile), self._now.adc_damping)
+            share = by_slot * colour.reciprocal().mean(2, keepdim=True)
+        share, error = share.clamp_min(1e-4), ((1 - free).clamp_min(1e-9) * colour).mean((1, 2), keepdim=True)
+        variance = (excess / share - 1).maximum(error * (self._now.quietest if bursty else 1))
+        variance = _odds(self._now.error) * variance + self._now.of_colour * (colour.mean(2, keepdim=True) - 1)
+        cavity = self._observation - left / colour * (self._noise.sqrt() / share)
+        self._ask_adcs(cavity, variance * self._noise, self._now.adc_damping)
 
-    def _take(self, observation: Tensor, noise: Tensor, damping: Tensor | float) -> None:
-        """The ADCs' new message: planes at the antennas, and their noise."""
+    def _ask_adcs(self, cavity: Tensor, variance: Tensor, damping: Tensor | float) -> None:
+        """Take their message about a signal that is CN(``cavity``, ``variance``) as the next z and w."""
+        observation, noise = self._problem.relinearised(to_planes(self._basis.synthesise(cavity)), variance[:, None])
         self._observation = _damped(self._observation, self._basis.analyse(to_complex(observation)), damping)
-        by_direction = self._basis.direction_powers(noise[:, 0]) if noise.shape[3] > 1 else None
-        noise = _damped(self._noise * self._floor, noise[:, 0] if by_direction is None else by_direction, damping)
-        self._noise = noise.reciprocal().mean(2, keepdim=True).reciprocal()
-        self._floor = (noise / self._noise).mean(1, keepdim=True).detach()
+        self._noise = _damped(self._noise, noise[:, 0], damping)
 
 
 def _odds(share: Any) -> Any:
@@ -309,9 +277,6 @@ def _solvers(
         return [(Overloaded, 0, most), (matched, most + 1, math.inf)]
     if prior != "full":
         return [(Separable if prior == "white" else matched, 0, math.inf)]
+    most = _MOST_ROWS if site is None or len(site.weights) > 1 else _MOST_ROWS_AT_SITE
     # Among many undecided rows with like pilots, a fit that keeps the mean gains can diverge.
-    rest = (matched if resuming else Separable, _MOST_ROWS + 1, math.inf)
-    if site is None or len(site.weights) > 1 or site.antennas <= 2 * _STRONGEST:
-        return [(PerDirection, 0, _MOST_ROWS), rest]
-    split = partial(Split, own=_STRONGEST)
-    return [(PerDirection, 0, _MOST_ROWS_AT_SITE), (split, _MOST_ROWS_AT_SITE + 1, _MOST_ROWS), rest]
+    return [(PerDirection, 0, most), (matched if resuming else Separable, most + 1, math.inf)]

@@ -35,7 +35,6 @@ TOLERANCE, _GOOD_START, _ROUGH_START = 5e-4, 0.005, 0.1
 _SUSPECT = 2.0
 # A device stands out of the residual if its matched filter has this many times the power of the median device's.
 _STANDS_OUT = 4.0
-_LEAST_SHOWN = 0.3
 # With more devices than this to a pilot symbol, log ratios may be sure and wrong.
 _CROWDED = 1.5
 
@@ -176,8 +175,6 @@ class Guarded(Stack):
         with torch.no_grad():
             samples = capture.samples[0].numel()
             left = residual(problem, last.operator, last.x)
-            if pilots.bursty and self.network.architecture.exact_likelihood:
-                left = _levelled(left, problem.weighted(problem.observation))
             fit, of_zero = energy(left) / samples, energy(problem.weighted(problem.observation)) / samples
             failed = ~((fit <= 1.001 * of_zero) & last.llr.isfinite().all(1))
             if (suspect := fit > _SUSPECT).any():
@@ -231,13 +228,6 @@ def _rows_in_use(problem: Problem) -> Tensor | int:
     if problem.pilots.modes == 1:
         return 1
     return ((problem.snr > 1).sum((1, 2, 3)) / problem.capture.devices).clamp_min(1)
-
-
-def _levelled(left: Tensor, observation: Tensor) -> Tensor:
-    """What the prediction leaves at its best scale, within limits. Bursts overload the ADC, which then shows less."""
-    prediction = observation - left
-    scale = (observation * prediction).sum((1, 2, 3)) / energy(prediction).clamp_min(1e-30)
-    return observation - scale.clamp(_LEAST_SHOWN, 1)[:, None, None, None] * prediction
 
 
 def _overlooked(left: Tensor, pilots: Pilots, active: Tensor) -> Tensor:
