@@ -37,7 +37,7 @@ class InflatedTerm(BussgangTerm):
     """
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, from_zero=True)
+        super().__init__(problem)
         self._antennas, self._modes = problem.capture.antennas, problem.pilots.modes
         # The inflation's cap. With OFDM it is each mode's own first measurement, as some may see far more than others.
         self._power = problem.input_power.clamp_min(1) if self._modes == 1 else None

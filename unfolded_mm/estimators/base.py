@@ -235,12 +235,9 @@ def warn_of(notes: Iterable[str]) -> None:
 
 
 def patched(estimate: Estimate, frames: Tensor, patch: Estimate) -> Estimate:
-    """``estimate`` with its ``frames``, bool [F], from ``patch``."""
-    pairs = {name: (getattr(estimate, name), getattr(patch, name)) for name in BY_FRAME}
-    return replace(
-        estimate,
-        **{name: whole.index_put((frames,), part) for name, (whole, part) in pairs.items() if whole is not None},
-    )
+    """``estimate`` with its ``frames``, bool [F], from what ``patch`` has."""
+    parts = {name: part for name in BY_FRAME if (part := getattr(patch, name)) is not None}
+    return replace(estimate, **{name: getattr(estimate, name).index_put((frames,), parts[name]) for name in parts})
 
 
 def pilots_of(capture: Capture) -> Pilots:

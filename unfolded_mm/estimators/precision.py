@@ -1,6 +1,6 @@
 """Which precision to compute in. Files from MATLAB and numpy are double, which takes twice as long for nothing."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -24,14 +24,15 @@ def working_dtype(precision: str, capture: Capture, estimator: Estimator) -> tor
 
 def in_precision(result: Estimate, dtype: torch.dtype) -> Estimate:
     """``result`` as ordinary tensors, with its numbers in the precision of ``dtype``. Covariances stay single."""
-    arrays = {f.name: ordinary(value) for f in fields(result) if isinstance(value := getattr(result, f.name), Tensor)}
-    complexes = {
-        name: value.to(torch.complex64 if name == "covariance_factors" else dtype)
-        for name, value in arrays.items()
-        if value.is_complex()
-    }
-    reals = {name: value.to(dtype.to_real()) for name, value in arrays.items() if value.is_floating_point()}
-    return replace(result, **(arrays | complexes | reals))  # type: ignore[arg-type]
+
+    def converted(name: str, values: Tensor) -> Tensor:
+        if values.dtype == torch.bool:
+            return values
+        wanted = torch.complex64 if name == "covariance_factors" else dtype
+        return values.to(wanted if values.is_complex() else wanted.to_real())
+
+    arrays = {name: converted(name, ordinary(value)) for name, value in vars(result).items() if torch.is_tensor(value)}
+    return replace(result, **arrays)  # type: ignore[arg-type]
 
 
 def ordinary(values: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from unfolded_mm.simulation.bank import ChannelBank
 from unfolded_mm.simulation.pilots import zadoff_chu_count
 from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.waveform import Waveform
+from unfolded_mm.system.capture import Capture
 
 SPANS = ("antennas", "devices", "pilot_length", "activity", "snr_db")
 _MOST_DRAWS = 1000
@@ -139,6 +140,13 @@ class Ranges:
             symbols = max(round(4 * drawn["pilot_length"] / subcarriers), 1)
             extras |= {"subcarriers": subcarriers, "pilot_length": symbols, "pilots": "qpsk"}
         return extras
+
+
+def operating_point(capture: Capture) -> dict[str, float]:
+    """Where ``capture`` lies on each of ``SPANS``. The SNR is that of a device of mean gain."""
+    snr_db = 10 * (capture.received_powers().mean() / capture.noise_var.mean()).detach().log10()
+    values = capture.antennas, capture.devices, capture.pilot_length, capture.activity_ratio, float(snr_db)
+    return dict(zip(SPANS, values, strict=True))
 
 
 def _log_uniform(rng: np.random.Generator, span: Sequence[float]) -> float:

@@ -1,6 +1,7 @@
 """What the base station has recorded, checked and in one layout."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -28,6 +29,11 @@ _NOISE_SHARE = 0.01
 _TABLES = ("antenna_thresholds", "antenna_levels")
 _PER_FRAME = ("R", "noise_var", "input_power", "cells", *_TABLES, "H", "s", "lost", "numbers")
 _PER_ANTENNA = ("antenna_gains", "dc_offset", "antenna_noise_var", "unquantised")
+
+
+def _field_of(part: str, name: str, convert: Callable[[Any], Any] = lambda value: value) -> Any:
+    """A property that gives a field of the capture's ``part``, or None if it has no such part."""
+    return property(lambda capture: (owner := getattr(capture, part)) and convert(getattr(owner, name)))
 
 
 class Capture:
@@ -111,6 +117,14 @@ class Capture:
     lost: Tensor | None = None
     numbers: Tensor | None = None
     ports: Tensor | None = None
+
+    thresholds, levels = _field_of("quantiser", "thresholds"), _field_of("quantiser", "levels")
+    subcarrier_spacing = _field_of("band", "spacing")
+    max_delay = _field_of("band", "max_delay")
+    frequency_domain = _field_of("band", "frequency_domain")
+    antenna_positions = _field_of("geometry", "positions", torch.from_numpy)
+    antenna_polarisation = _field_of("geometry", "polarisation", torch.from_numpy)
+    antenna_panel = _field_of("geometry", "panel", torch.from_numpy)
 
     def __init__(
         self,
@@ -256,10 +270,6 @@ class Capture:
         return self.D if self.D.ndim == self.R.ndim else self.D[None]
 
     @property
-    def subcarrier_spacing(self) -> float | None:
-        return None if self.band is None else self.band.spacing
-
-    @property
     def subcarriers(self) -> Tensor | None:
         return None if self.band is None else torch.tensor(self.band.bins) + (self.band.shift or 0)
 
@@ -280,26 +290,6 @@ class Capture:
         return self.band.response(self.antenna_delays).T.to(self.R)
 
     @property
-    def max_delay(self) -> float | None:
-        return None if self.band is None else self.band.max_delay
-
-    @property
-    def frequency_domain(self) -> bool | None:
-        return None if self.band is None else self.band.frequency_domain
-
-    @property
-    def antenna_positions(self) -> Tensor | None:
-        return None if self.geometry is None else torch.from_numpy(self.geometry.positions)
-
-    @property
-    def antenna_polarisation(self) -> Tensor | None:
-        return None if self.geometry is None else torch.from_numpy(self.geometry.polarisation)
-
-    @property
-    def antenna_panel(self) -> Tensor | None:
-        return None if self.geometry is None else torch.from_numpy(self.geometry.panel)
-
-    @property
     def on_lattice(self) -> bool:
         """Whether the antennas fill an even line or rectangle, over which a DFT finds the angles."""
         return self.geometry is None or self.geometry.lattice is not None
@@ -313,14 +303,6 @@ class Capture:
     def antennas_alike(self) -> bool:
         """Whether nothing is stated of single antennas."""
         return all(getattr(self, name) is None for name in (*_PER_ANTENNA, "antenna_thresholds", "site"))
-
-    @property
-    def thresholds(self) -> Tensor | None:
-        return None if self.quantiser is None else self.quantiser.thresholds
-
-    @property
-    def levels(self) -> Tensor | None:
-        return None if self.quantiser is None else self.quantiser.levels
 
     def received_powers(self) -> Tensor:
         """What each device adds to mean |Y|^2 when it is active, [N] or [F, N]."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.geometry import Geometry
+from unfolded_mm.system.geometry import Geometry, half_wavelength
 from unfolded_mm.system.planes import phasor
 
 
@@ -34,9 +34,7 @@ class Rays(NamedTuple):
 
     def covariance(self, array: tuple[int, int], dtype: torch.dtype) -> Tensor:
         """E[h h^H] of each link, [links, M, M]."""
-        coarse, fine = self._factors(array, dtype)
-        steering = (coarse[..., None] * fine[..., None, :]).flatten(-2)[..., : math.prod(array)]
-        return (steering * self.power.to(dtype)[..., None]).mT @ steering.conj()
+        return self.covariance_on(half_wavelength(array), dtype)
 
     def covariance_on(self, geometry: Geometry, dtype: torch.dtype) -> Tensor:
         """The same on a stated array, of links whose rays are those of one panel after another."""

@@ -18,7 +18,7 @@ from unfolded_mm.estimators.site_fit import fit_site
 from unfolded_mm.estimators.standard import Standard
 from unfolded_mm.simulation.bank import ChannelBank
 from unfolded_mm.simulation.frames import simulate
-from unfolded_mm.simulation.ranges import Ranges
+from unfolded_mm.simulation.ranges import Ranges, operating_point
 from unfolded_mm.simulation.scenario import Scenario
 from unfolded_mm.simulation.seeds import generator
 from unfolded_mm.system.capture import Capture
@@ -111,8 +111,7 @@ class Frames:
         if isinstance(self.source, Ranges):
             return asdict(self.source)
         first, snr = self.validation[0], [snr_db(batch) for batch in self.validation]
-        point = {name: getattr(first, name) for name in ("antennas", "devices", "pilot_length")}
-        spans = {name: [value, value] for name, value in (point | {"activity": first.activity_ratio}).items()}
+        spans = {name: [value, value] for name, value in operating_point(first).items()}
         if first.H is None:  # the model is given the symbols that are not hidden
             spans["pilot_length"][0] -= math.ceil(HIDDEN_SHARE * first.pilot_length)
         return spans | {"snr_db": [float(np.floor(min(snr))), float(np.ceil(max(snr)))]}
@@ -154,8 +153,7 @@ class Frames:
 
 
 def snr_db(capture: Capture) -> float:
-    """Of a device of mean gain."""
-    return 10 * math.log10(capture.received_powers().mean() / capture.noise_var.mean())
+    return operating_point(capture)["snr_db"]
 
 
 def _rows(point: Scenario | Capture) -> int:

@@ -13,19 +13,15 @@ class BussgangTerm(Step):
 
     With equal weights a unitary U drops out once z is taken to the angular domain. Otherwise U is applied to the
     devices or to the pilot symbols, whichever are fewer.
-
-    Args:
-        from_zero: the first y will be zero, so its prediction need not be worked out.
     """
 
-    def __init__(self, problem: Problem, from_zero: bool = False) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.operator, self._grid = problem.pilots.operator, problem.grid
         self._weights = problem.weights
         self._angular = self._grid.unitary and self._weights is None
         observation = problem.pilots.slots.from_samples(problem.observation)
         self._observation = self._grid.to_angles(observation) if self._angular else observation
         self._normal: tuple[Tensor, Tensor] | None = None
-        self._at_zero = from_zero
 
     @property
     def stiffness(self) -> Tensor | float:
@@ -34,9 +30,6 @@ class BussgangTerm(Step):
 
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
         """The paper's f - Omega_2 y."""
-        if self._at_zero:
-            self._at_zero = False
-            return self.operator.adjoint(self._to_angles(self._observation)), None
         if self._normal is None and (gram := self.operator.cheap_gram()) is not None:
             self._normal = self.operator.adjoint(self._observation), gram
         if self._normal is None:

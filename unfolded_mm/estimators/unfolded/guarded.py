@@ -1,6 +1,5 @@
 """A trained stack as users get it: it warns outside its training ranges, and a frame on which it fails is redone."""
 
-import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +17,7 @@ from unfolded_mm.estimators.steps.gradient import misfit, residual
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.estimators.unfolded.rules import easy, recalls
 from unfolded_mm.estimators.working_set import Iterate
+from unfolded_mm.simulation.ranges import operating_point
 from unfolded_mm.system.capture import Capture
 from unfolded_mm.system.operator import Pilots
 from unfolded_mm.system.planes import energy, row_energy
@@ -134,24 +134,29 @@ class Guarded(Stack):
         """
         estimate: Any = self.solve(capture.updated(covariance_factors=None), pilots)
         crowded = estimate.active.sum(1) > _CROWDED * pilots.operator.symbols
-        if not (again := estimate.redone | crowded | (estimate.llr.abs() < _DOUBT).any(1)).any():
-            return estimate
-        recalled, failed, _ = self._run(self.problem(capture.select(again), pilots.select(again)), 1)
-        return patched(estimate, again.masked_scatter(again, ~failed), replace(recalled, redone=failed).select(~failed))
+        doubtful = estimate.redone | (estimate.llr.abs() < _DOUBT).any(1)
+        return self._run_again(estimate, capture, pilots, crowded | doubtful)
 
     def _detected(self, problem: Problem) -> Estimate:
         """The result of the layers that start from nothing, or that of ``mm``."""
         capture, pilots = problem.capture, problem.pilots
-        estimate, failed, unsettled = self._run(problem, 1)
-        if self.network.architecture.message_passing and (again := unsettled & ~failed).any():
-            longer, failed_again, _ = self._run(self.problem(capture.select(again), pilots.select(again)), _REPEATS)
-            # A crowded frame can oscillate in the long run, and the first is then far better than mm.
-            estimate = patched(estimate, again.masked_scatter(again, ~failed_again), longer.select(~failed_again))
+        estimate, failed, unsettled = self._run(problem)
+        if self.network.architecture.message_passing:
+            estimate = self._run_again(estimate, capture, pilots, unsettled & ~failed, _REPEATS)
         if failed.any():
             estimate = patched(estimate, failed, self.fallback.solve(capture.select(failed), pilots.select(failed)))
-        return replace(estimate, redone=failed)
+        return estimate
 
-    def _run(self, problem: Problem, repeats: int) -> tuple[Estimate, Tensor, Tensor]:
+    def _run_again(
+        self, estimate: Estimate, capture: Capture, pilots: Pilots, frames: Tensor, repeats: int = 1
+    ) -> Estimate:
+        """``estimate``, with a second run on some ``frames``. Where that fails, the first is far better than ``mm``."""
+        if not frames.any():
+            return estimate
+        second, failed, _ = self._run(self.problem(capture.select(frames), pilots.select(frames)), repeats)
+        return patched(estimate, frames.masked_scatter(frames, ~failed), second.select(~failed))
+
+    def _run(self, problem: Problem, repeats: int = 1) -> tuple[Estimate, Tensor, Tensor]:
         """The estimate, which frames failed, and which were still moving."""
         capture, pilots = problem.capture, problem.pilots
         mixture = capture.site is not None and len(capture.site.weights) > 1  # which may start in the last layers
@@ -184,17 +189,10 @@ class Guarded(Stack):
                 if not self.network.architecture.exact_likelihood:
                     failed |= suspect & _overlooked(left, pilots, estimate.active)
         unsettled = _UNSETTLED_IN_CROWD if capture.site is not None and capture.site.parallel else _UNSETTLED
-        return estimate, failed, (_moved(last) > unsettled) & ~stopped
+        return replace(estimate, redone=failed), failed, (_moved(last) > unsettled) & ~stopped
 
     def _outside_ranges(self, capture: Capture) -> list[str]:
-        noise = float(capture.noise_var.detach().mean())
-        values = {
-            "antennas": capture.antennas,
-            "devices": capture.devices,
-            "pilot_length": capture.pilot_length,
-            "activity": capture.activity_ratio,
-            "snr_db": 10 * math.log10(float(capture.received_powers().detach().mean()) / noise) if noise else math.inf,
-        }
+        values = operating_point(capture)
         if capture.band is not None or recalls(self.network.architecture, capture):
             # A device then has more to itself than its symbols: the subcarriers of a mode, or its own directions.
             del values["pilot_length"]

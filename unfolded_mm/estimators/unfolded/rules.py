@@ -99,7 +99,7 @@ def scheduled_rule(
     length = problem.pilots.curvature.rsqrt()[:, None] if architecture.per_device else problem.pilots.uniform_step
     unit = length[:, None, :, None].expand_as(problem.snr).contiguous()
     return Rule(
-        RelinearisedTerm(problem, typical) if architecture.exact_likelihood else BussgangTerm(problem, from_zero=True),
+        RelinearisedTerm(problem, typical) if architecture.exact_likelihood else BussgangTerm(problem),
         HierarchicalPriors(problem, architecture, read, smoother, unit),
         layers,
         2 * [*layers[len(layers) // 2 :]],
