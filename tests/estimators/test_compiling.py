@@ -43,7 +43,7 @@ def test_every_kernel_is_vectorised(cpu):
     Path("wanted").write_bytes(pickle.dumps(wanted))
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""} if cpu else {}
     faults = json.loads(run("-m", "tests.assembly", Path("wanted").resolve(), cwd=ROOT, env=os.environ | target).stdout)
-    assert len(faults) == len(every) >= 4 and {name: found for name, found in faults.items() if found} == {}
+    assert len(faults) == len(every) >= 3 and {name: found for name, found in faults.items() if found} == {}
 
 
 @on_x86

@@ -15,7 +15,7 @@ from unfolded_mm.estimators.unfolded.guarded import Guarded
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
 from unfolded_mm.operations import kernels
 from unfolded_mm.operations.denoiser import Denoiser
-from unfolded_mm.operations.elementary import erfcx, exp, log
+from unfolded_mm.operations.elementary import erfcx, exp
 from unfolded_mm.operations.likelihood import Cells
 
 POINTS = {
@@ -106,16 +106,15 @@ def test_the_layer_returns_three_things_of_its_prior():
 @kernels.Kernel
 def evaluated(x, out):
     for i in range(len(x)):
-        out[0, i], out[1, i], out[2, i] = exp(x[i, 0]), log(x[i, 1]), erfcx(x[i, 2])
+        out[0, i], out[1, i] = exp(x[i, 0]), erfcx(x[i, 1])
 
 
 def test_the_functions_against_scipy():
-    x = np.stack((np.linspace(-60, 60, 9999), np.logspace(-30, 30, 9999), np.linspace(0, 7.8, 9999)), 1).astype("f")
-    evaluated(x, out := np.empty((3, len(x)), "f"))
+    x = np.stack((np.linspace(-60, 60, 9999), np.linspace(0, 7.8, 9999)), 1).astype("f")
+    evaluated(x, out := np.empty((2, len(x)), "f"))
     x = x.astype(float)
     np.testing.assert_allclose(out[0], np.exp(x[:, 0]), rtol=6e-6)
-    np.testing.assert_allclose(out[1], np.log(x[:, 1]), rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(out[2], special.erfcx(x[:, 2]), rtol=2e-6)
+    np.testing.assert_allclose(out[1], special.erfcx(x[:, 1]), rtol=2e-6)
 
 
 @pytest.mark.parametrize("half_width", [0.02, 0.5, 3.0, 100.0])

@@ -112,7 +112,7 @@ class LatticeAtoms(Atoms):
         total[on_basis] += noise.unflatten(1, self._array)
         if len(self._array) == 1:
             solved, first, log_det = toeplitz_solve(
-                torch.fft.rfft(total.double())[:, :size] / size, self._basis.synthesise(u)
+                torch.fft.rfft(total.double() / size)[:, :size], self._basis.synthesise(u)
             )
             solved, precision = solved.to(u), quadratic_forms(first, powers.shape[1] if spectra else size).to(powers)
         else:

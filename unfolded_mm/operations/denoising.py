@@ -13,17 +13,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy import float32 as f32
 from torch import Tensor
 from torch.nn import functional
 
-from unfolded_mm.operations import kernels
-from unfolded_mm.operations.denoiser import DEVICE_FEATURES, LLR_UNIT, Denoiser
-from unfolded_mm.operations.elementary import clamp, log, sigmoid
+from unfolded_mm.operations.denoiser import LLR_UNIT, Denoiser
 from unfolded_mm.operations.grid import FourierGrid
-from unfolded_mm.operations.kernels import Array, Kernel
 from unfolded_mm.operations.pooling import Pooling
 from unfolded_mm.operations.posterior import SURE, Judgement
 from unfolded_mm.operations.smoothing import Smoother
@@ -45,7 +40,6 @@ _LEAST_REST = 0.001
 _ADAPTING = 0.5
 # A learned bias of about 1 stands for this much at each angle.
 _BIAS_UNIT = 0.1
-_VALUES = ("log_epsilon", "log_a", "log_b", "log_sharpness", "log_temperature", "bias_per_angle")
 
 
 class Known(NamedTuple):
@@ -84,8 +78,7 @@ class Denoising:
         rho = power(u).mul_(precision).clamp_max_(_STRONG)
         smoothed = self._smoothed(rho, slice(2 if fine else 1))
         visible = known.snr * precision.mean(-1, keepdim=True) / self.grid.norm
-        scalars = torch.cat((visible, known.llr, *(known.values[name] for name in _VALUES)), dim=-1)
-        logit, evidence, features = _closed_form(rho, smoothed[:, :1], scalars, antennas)
+        logit, evidence, features = _closed_form(known, rho, smoothed[:, :1], visible, antennas)
         llr = LLR_UNIT * _compressed(pooling.evidence(evidence)) + pooling.mean(known.values["bias"]) + self.log_odds
         adapting = logit.new_tensor(_ADAPTING)
         if self.denoiser is None:
@@ -113,10 +106,12 @@ class Denoising:
         # Seen through a taper, strong rays stay out of the empty angles.
         tapered = abs2(self.grid.analyse(self.grid.synthesise(to_complex(u)) * self._taper.to(u)))[:, None]
         relative_noise = (precision.mean(-1, keepdim=True) / precision).expand_as(rho)
-        powers = torch.cat((rho, tapered * precision, power(y) * precision, relative_noise, smoothed), dim=1)
-        logs = powers.clamp_max_(_STRONG).add_(1).log_().mul_(0.5)
-        around = self._smoothed(logs[:, 1:2], slice(2, None))
-        return torch.cat((logs.transpose(1, 2), around.transpose(1, 2)), dim=2).flatten(0, 1)
+        powers = rho, tapered * precision, power(y).mul_(precision), relative_noise, smoothed
+        # The last two places are for the tapered logarithm, smoothed.
+        logs = torch.cat([each.transpose(1, 2) for each in (*powers, smoothed)], dim=2)
+        logs[:, :, :-2].clamp_max_(_STRONG).add_(1).log_().mul_(0.5)
+        logs[:, :, -2:] = self._smoothed(logs[:, None, :, 1], slice(2, None)).transpose(1, 2)
+        return logs.flatten(0, 1)
 
 
 def _compressed(evidence: Tensor) -> Tensor:
@@ -124,22 +119,21 @@ def _compressed(evidence: Tensor) -> Tensor:
     return torch.asinh(evidence / LLR_UNIT)
 
 
-def _closed_form(rho: Tensor, smoothed: Tensor, scalars: Tensor, antennas: int) -> tuple[Tensor, Tensor, Tensor]:
+def _closed_form(
+    known: Known, rho: Tensor, smoothed: Tensor, visible: Tensor, antennas: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """The logit of each entry's gain, each row's evidence, and its features for the ``Denoiser``, [F, 1, K, .].
 
-    ``scalars`` holds each row's nominal SNR over the measured noise, its last log ratio, and its ``_VALUES``.
+    ``visible`` is each row's nominal SNR over the measured noise.
     """
-    if kernels.usable(rho, smoothed, scalars):
-        logit, evidence, features = (rho.new_empty(*rho.shape[:3], size) for size in (rho.shape[3], 1, DEVICE_FEATURES))
-        _closed_form_by_row(rho, smoothed, scalars, antennas, logit, evidence, features)
-        return logit, evidence, features
-    visible, llr, log_epsilon, log_a, log_b, log_sharpness, log_temperature, bias = scalars.split(1, dim=-1)
-    share, level = visible / (visible + _HALF_VISIBLE), torch.log(log_b.exp() + smoothed)
-    logit = torch.addcmul(share.log() - functional.softplus(log_a), log_sharpness.exp(), level).clamp_(-SURE, SURE)
+    values, share = known.values, visible / (visible + _HALF_VISIBLE)
+    level, offset = (smoothed + values["log_b"].exp()).log_(), share.log() - functional.softplus(values["log_a"])
+    logit = (level * values["log_sharpness"].exp()).add_(offset).clamp_(-SURE, SURE)
     gain = torch.sigmoid(logit)
-    ratio = torch.log(1 + _LEAST_REST - gain).addcmul_(rho, gain)
+    ratio = (_LEAST_REST - gain).log1p_().addcmul_(rho, gain)
     rho, level, gain, ratio = (entries.mean(-1, keepdim=True) for entries in (rho, level, gain, ratio))
-    evidence = log_temperature.exp() * antennas * (ratio - share * log_epsilon.exp() + _BIAS_UNIT * bias)
+    ratio = ratio - share * values["log_epsilon"].exp() + _BIAS_UNIT * values["bias_per_angle"]
+    evidence = values["log_temperature"].exp() * antennas * ratio
     mean_log = (rho + 0.01).log()
     described = (  # the constants only bring each to a range of about +-2
         _compressed(evidence) / 2,
@@ -148,40 +142,6 @@ def _closed_form(rho: Tensor, smoothed: Tensor, scalars: Tensor, antennas: int) 
         level - mean_log,  # how uneven it is over the angles
         torch.asinh(gain * 10),  # the share of the angles in use
         visible.log().clamp(-8, 12) / 4,
-        torch.tanh(llr / 8),
+        torch.tanh(known.llr / 8),
     )
     return logit, evidence, torch.cat(described, dim=-1)
-
-
-@Kernel
-def _closed_form_by_row(
-    rho: Array, smoothed: Array, scalars: Array, antennas: int, logit: Array, evidence: Array, features: Array
-) -> None:
-    angles = rho.shape[3]
-    for row in np.ndindex(rho.shape[:3]):
-        visible, llr, log_epsilon, log_a, log_b, log_sharpness, log_temperature, bias = scalars[row]
-        seen, around, out, share = rho[row], smoothed[row], logit[row], visible / (visible + f32(_HALF_VISIBLE))
-        offset, b, sharpness = math.log(share) - math.log1p(math.exp(log_a)), math.exp(log_b), math.exp(log_sharpness)
-        powers = levels = gains = ratios = f32(0)
-        for g in range(angles):
-            level = log(b + around[g])
-            out[g] = clamp(offset + sharpness * level, -SURE, SURE)
-            levels += level
-        for g in range(angles):
-            gain = sigmoid(out[g])
-            powers, gains = powers + seen[g], gains + gain
-            ratios += log(f32(1 + _LEAST_REST) - gain) + seen[g] * gain
-        per_entry = ratios / angles - share * math.exp(log_epsilon) + _BIAS_UNIT * bias
-        evidence[row][0] = own = math.exp(log_temperature) * antennas * per_entry
-        mean_log = math.log(powers / angles + 0.01)
-        described = (
-            math.asinh(own / LLR_UNIT) / 2,
-            mean_log / 2,
-            math.asinh(mean_log * antennas**0.5) / 2,
-            levels / angles - mean_log,
-            math.asinh(gains / angles * 10),
-            clamp(math.log(visible), -8, 12) / 4,
-            math.tanh(llr / 8),
-        )
-        for i in range(DEVICE_FEATURES):
-            features[row][i] = described[i]

@@ -12,10 +12,8 @@ from numpy import int32 as i32
 from unfolded_mm.operations.kernels import Array, Real, helper
 
 _LOG_2, _MANTISSA_BITS, _EXPONENT_BIAS = math.log(2), 23, 127
-_ROOT_HALF_BITS = int(f32(0.5**0.5).view(i32))
-# The Taylor series of 2^r, and of 2 atanh(s) / s in s^2.
+# The Taylor series of 2^r.
 _EXP2 = np.array([_LOG_2**n / math.factorial(n) for n in range(7)], f32)
-_ATANH = np.array([2 / (2 * n + 1) for n in range(4)], f32)
 # exp(x^2) erfc(x) / t as a polynomial in t = 1 / (1 + x / 2), fitted for x from 0 to 7.8.
 _ERFCX = np.array([0.282433725, 0.276209996, 0.288707237, 0.018879975, 0.415949133, -0.375810781, 0.093630908], f32)
 
@@ -32,31 +30,11 @@ def at_most(x: Real, high: Real) -> Real:
 
 
 @helper
-def clamp(x: Real, low: Real, high: Real) -> Real:
-    return at_most(at_least(x, low), high)
-
-
-@helper
 def exp(x: Real) -> Real:
     """For |x| up to 87."""
     power = x * f32(1 / _LOG_2)
     whole = np.rint(power)
     return _sextic(_EXP2, power - whole) * i32((i32(whole) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(f32)
-
-
-@helper
-def log(x: Real) -> Real:
-    """For a positive, normal x."""
-    bits = f32(x).view(i32)
-    exponent = i32(i32(bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS)
-    mantissa = i32(bits - (exponent << _MANTISSA_BITS)).view(f32)
-    s = (mantissa - f32(1)) / (mantissa + f32(1))
-    return f32(exponent) * f32(_LOG_2) + s * _cubic(_ATANH, s * s)
-
-
-@helper
-def sigmoid(x: Real) -> Real:
-    return f32(1) / (f32(1) + exp(-clamp(x, -60, 60)))
 
 
 @helper
@@ -67,11 +45,6 @@ def erfcx(x: Real) -> Real:
 
 
 @helper
-def _cubic(c: Array, x: Real) -> Real:
-    """Horner's rule is written out. LLVM unrolls a loop for some CPUs alone, and on others the caller stays scalar."""
-    return c[0] + x * (c[1] + x * (c[2] + x * c[3]))
-
-
-@helper
 def _sextic(c: Array, x: Real) -> Real:
+    """Horner's rule is written out. LLVM unrolls a loop for some CPUs alone, and on others the caller stays scalar."""
     return c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * c[6])))))

@@ -71,7 +71,7 @@ def quadratic_forms(first: Tensor, count: int) -> Tensor:
     By Gohberg and Semencul's formula it is Re(X_g conj(Y_g)) / x_0, with the transforms of x_m and (M - 2 m) x_m.
     """
     ramp = first.shape[1] - 2 * torch.arange(first.shape[1], device=first.device)
-    plain, ramped = torch.fft.ifft(torch.stack((first, first * ramp / first[:, :1].real)), count, norm="forward")
+    plain, ramped = torch.fft.ifft(torch.stack((first, first * (ramp / first[:, :1].real))), count, norm="forward")
     return (plain.real * ramped.real).addcmul_(plain.imag, ramped.imag)
 
 

@@ -10,7 +10,7 @@ from numpy import float32 as f32
 from torch import Tensor
 
 from unfolded_mm.operations import kernels
-from unfolded_mm.operations.elementary import at_least, at_most, clamp, erfcx, exp
+from unfolded_mm.operations.elementary import at_least, at_most, erfcx, exp
 from unfolded_mm.operations.kernels import Array, Kernel, Real, helper
 from unfolded_mm.system.planes import rotated, row_energy
 
@@ -151,7 +151,7 @@ def _one_sample(offset: Real, half_width: Real, scale: Real) -> tuple[Real, Real
     tail = at_near * erfcx(abs(near))
     norm = f32(math.pi**-0.5) / ((tail if near > 0 else f32(2) - tail) - at_distant * erfcx(distant))
     mean = (at_near - at_distant) * norm
-    information = clamp(mean * mean + (distant * at_distant - near * at_near) * norm, 0, 0.5)
+    information = at_most(at_least(mean * mean + (distant * at_distant - near * at_near) * norm, 0), 0.5)
     return (gap - held + mean) * (-scale if offset < 0 else scale), information * (f32(2) * scale * scale)
 
 

@@ -169,7 +169,7 @@ class Exact(Step):
         excess = (residual_power / self._colour).sum(2, keepdim=True) / expected_power.sum(2, keepdim=True)
         excess = excess.maximum((self._noise / before).mean(1, keepdim=True))
         excess = excess * _odds(now.noise) * self._colour.maximum(colour).maximum(sure)
-        self._u = means + matched / precision
+        self._u = means + matched * (1 / precision)  # a complex division takes several times as long
         self._u_noise = torch.where(self._alive, noise, 0).maximum(before.amin(1, keepdim=True)) * excess
         if self._leakage is None:
             return to_planes(self._u) - y, self._u_noise[:, None]
@@ -188,7 +188,7 @@ class Exact(Step):
         # A larger variance changes nothing but the rounding of m = x - gamma score.
         variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-3))
         variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
-        score = (u - x) / noise
+        score = (u - x) * (1 / noise)
         if self._leakage is not None or self._problem.capture.site is not None:
             # These priors' variances jump between layers, and it is then better to damp m itself than its parts.
             x = x - (1 - self._now.damping) * (variances - self._messages[1]) * (score - self._messages[2])
@@ -217,8 +217,9 @@ class Exact(Step):
             noise = self._noise.mean(1, keepdim=True)
             load = (variances / (variances + noise)).sum(1, keepdim=True).mean(2, keepdim=True) / signal.shape[1]
             odds = _odds(load.clamp_max(_MOST_LOAD))
-            self._ask_adcs(signal - odds * (self._observation - signal), odds * noise * _odds(self._now.error), 1.0)
-        score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) / self._noise)))
+            cavity = signal.lerp(self._observation, -odds.to(signal))
+            self._observation, self._noise = self._from_adcs(cavity, odds * noise * _odds(self._now.error))
+        score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) * (1 / self._noise))))
         self._messages = [x, variances.minimum(_MOST_VARIANCE * self._noise.mean(1, keepdim=True)), score]
 
     def _parts(self, weights: Tensor) -> Iterator[_Part]:
@@ -250,13 +251,14 @@ class Exact(Step):
         variance = (excess / share - 1).maximum(error * (self._now.quietest if bursty else 1))
         variance = _odds(self._now.error) * variance + self._now.of_colour * (colour.mean(2, keepdim=True) - 1)
         cavity = self._observation - left / colour * (self._noise.sqrt() / share)
-        self._ask_adcs(cavity, variance * self._noise, self._now.adc_damping)
+        observation, noise = self._from_adcs(cavity, variance * self._noise)
+        self._observation = _damped(self._observation, observation, self._now.adc_damping)
+        self._noise = _damped(self._noise, noise, self._now.adc_damping)
 
-    def _ask_adcs(self, cavity: Tensor, variance: Tensor, damping: Tensor | float) -> None:
-        """Take their message about a signal that is CN(``cavity``, ``variance``) as the next z and w."""
+    def _from_adcs(self, cavity: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Their message, a new z and w, about a signal that is CN(``cavity``, ``variance``)."""
         observation, noise = self._problem.relinearised(to_planes(self._basis.synthesise(cavity)), variance[:, None])
-        self._observation = _damped(self._observation, self._basis.analyse(to_complex(observation)), damping)
-        self._noise = _damped(self._noise, noise[:, 0], damping)
+        return self._basis.analyse(to_complex(observation)), noise[:, 0]
 
 
 def _odds(share: Any) -> Any:
@@ -264,7 +266,7 @@ def _odds(share: Any) -> Any:
 
 
 def _damped(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
-    return old + damping * (new - old)
+    return old.lerp(new, torch.as_tensor(damping).to(new))
 
 
 def _solvers(

@@ -24,11 +24,14 @@ class MessagePassing(RelinearisedTerm):
 
     def __init__(self, problem: Problem, values: Values, exact: bool = True) -> None:
         super().__init__(problem, values, exact)
+        self._most_renewed = values["residual_renewal"].sigmoid().unbind()
+        if exact:
+            self._of_measured = values["log_measured"].exp().unbind()
         self._messages: Messages | None = None
         self._measured, self._echo = self._noise, torch.zeros_like(self._noise)
 
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        most = self._value("residual_renewal").sigmoid()
+        most = self._most_renewed[self._layer]
         self._messages = messages = damped(self._messages, self._residual(y), y, self.operator, most)
         self._measured = messages.power.maximum(self._noise * (_LEAST_MEASURED / self._problem.grid.norm))
         return messages.target - y, self.operator.row_means(self._measured)
@@ -55,4 +58,4 @@ class MessagePassing(RelinearisedTerm):
         """A learned mix of what the slopes predict and what the residual showed."""
         measured = self._measured * self._problem.grid.norm
         predicted, shown = (self._echo * measured).mean(-1, True), (measured.mean(-1, True) - self._noise).relu_()
-        return self._value("log_predicted").exp() * predicted + self._value("log_measured").exp() * shown + 1e-6
+        return (self._of_predicted[self._layer] * predicted).addcmul_(self._of_measured[self._layer], shown).add_(1e-6)

@@ -21,9 +21,12 @@ class RelinearisedTerm(Step):
 
     def __init__(self, problem: Problem, values: Values, exact: bool = True) -> None:
         self.operator, self._problem, self._exact = problem.pilots.operator, problem, exact
-        self._values, self._observation = values, problem.first_observation()
+        self._observation = problem.first_observation()
         self._noise = torch.ones_like(problem.thermal)  # of the observation
         self._at_zero = True
+        if exact:
+            self._renewal = values["observation_renewal"].sigmoid().unbind()
+            self._of_predicted = values["log_predicted"].exp().unbind()
 
     def prepare(self, layer: int, alive: Tensor) -> None:
         self._layer = layer
@@ -31,9 +34,6 @@ class RelinearisedTerm(Step):
 
     def descent(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self.operator.adjoint(self._residual(y)), self._noise
-
-    def _value(self, name: str) -> Tensor:
-        return self._values[name][self._layer]
 
     def _residual(self, y: Tensor) -> Tensor:
         """What ``y`` leaves of the observation, at each angle."""
@@ -44,7 +44,7 @@ class RelinearisedTerm(Step):
         prediction = grid.to_antennas(self._prediction(y))
         if self._relinearise:
             observation, noise = self._problem.relinearised(prediction, self._variance())
-            renewal = self._value("observation_renewal").sigmoid()
+            renewal = self._renewal[self._layer]
             self._observation = self._observation.lerp(observation, renewal)
             self._noise = self._noise.lerp(noise, renewal)
         return grid.to_angles(self._observation - prediction)
@@ -54,4 +54,4 @@ class RelinearisedTerm(Step):
 
     def _variance(self) -> Tensor:
         """Of the prediction's error."""
-        return self._value("log_predicted").exp() * self._noise
+        return self._of_predicted[self._layer] * self._noise

@@ -98,7 +98,7 @@ class ScheduledPriors(Priors):
 
     def start(self, known: Known, x: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
         if known.layer and "momentum" in known.values:
-            x = torch.addcmul(x, known.values["momentum"].tanh(), x - previous)
+            x = x.lerp(previous, -known.values["momentum"].tanh())
         # One for each device. A weak one is given a long step, which its faint modes together cannot take.
         return x, self._unit * known.pooling.mean(known.values["log_step"]).exp()
 
