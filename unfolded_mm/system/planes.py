@@ -97,13 +97,6 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(matrices.real), vectors.to(matrices)
 
 
-def solve(matrices: Tensor, right: Tensor) -> Tensor:
-    """``matrices``^-1 ``right`` [F, K, .]. MKL's batched LU fails on large ones once a thread count has been set."""
-    if matrices.shape[-1] <= 64:
-        return torch.linalg.solve(matrices, right)
-    return torch.stack([torch.linalg.solve(*pair) for pair in zip(matrices, right, strict=True)])
-
-
 def chirps(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Values of unit amplitude that serve as random probes, and need no generator."""
     index = torch.arange(math.prod(shape), dtype=torch.float64, device=like.device).view(shape)
