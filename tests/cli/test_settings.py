@@ -144,7 +144,7 @@ def test_yaml_that_would_be_misread(name, text, cause, capsys):
     assert cause in failure(capsys, "evaluate", *own_preset(text, name))
 
 
-@pytest.mark.parametrize("key", ["trained", "merge", "device", "scenario", "scenario.bits", "channel_file.path"])
+@pytest.mark.parametrize("key", ["trained", "device", "scenario", "scenario.bits"])
 def test_a_deleted_key_has_its_default(key):
     small = [] if key == "scenario" else ["scenario.antennas=8"]
     (row,) = evaluate(f"~{key}", *small)

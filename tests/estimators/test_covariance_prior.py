@@ -58,7 +58,7 @@ def test_atoms_solve_their_dense_covariance(array):
     if array == "polarised":
         (atoms,) = atoms_of(read_geometry(12, RING[:6].repeat(2, axis=0), [0, 1] * 6, None)[0])
         groups = [
-            torch.block_diag(*(a.T * (own == index) for index, a in enumerate(atoms._part.steering))) for own in (0, 1)
+            torch.block_diag(*(a.T * (own == index) for index, a in enumerate(atoms.steering))) for own in (0, 1)
         ]
         groups = [(a[:, : a.shape[1] // 2] + a[:, a.shape[1] // 2 :]).to(torch.complex128) / 6**0.5 for a in groups]
     else:

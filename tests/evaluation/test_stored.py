@@ -1,6 +1,5 @@
 """Estimators compared on stored frames, with and without ground truth."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from tests.cli.commands import rows
 from tests.evaluation.test_sweep import config
 from tests.helpers import RING, arrays_of, scored, small
 from unfolded_mm.cli.main import main
-from unfolded_mm.estimators.held_out import held_out_likelihood, hidden_symbols
+from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, split
 from unfolded_mm.evaluation.sweep import run_sweep
 from unfolded_mm.simulation.seeds import generator
 
@@ -57,8 +56,8 @@ def test_hidden_symbols_rank_estimators_as_the_truth_does(capsys):
     assert "oracle needs the ground truth" in notes
     scores, errors = [float(row["log_likelihood"]) for row in table], [scored(capture, name).nmse_db for name in names]
     assert scores == sorted(scores, reverse=True) and errors == sorted(errors)
-    hidden = hidden_symbols(capture, generator(0, "evaluate", 0))
-    expected = held_out_likelihood(partial(um.estimate, estimator="mm", check=False), capture, hidden)
+    seen, unseen = split(capture, hidden_symbols(capture, generator(0, "evaluate", 0)))
+    expected = log_likelihood(um.estimate(seen, "mm", check=False), unseen)
     assert scores[1] == pytest.approx(float(expected.mean()), abs=1e-4)
     assert f"{scores[1] - scores[0]:.4f} +- " in printed and "NMSE" not in printed
     assert (table[0]["point"], table[0]["antennas"], table[0]["nmse_db"]) == ("c.npz", "24", "")

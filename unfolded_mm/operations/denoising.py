@@ -110,7 +110,7 @@ class Denoising:
         # The last two places are for the tapered logarithm, smoothed.
         logs = torch.cat([each.transpose(1, 2) for each in (*powers, smoothed)], dim=2)
         logs[:, :, :-2].clamp_max_(_STRONG).add_(1).log_().mul_(0.5)
-        logs[:, :, -2:] = self._smoothed(logs[:, None, :, 1], slice(2, None)).transpose(1, 2)
+        logs[:, :, -2:] = self._smoothed(logs[:, None, :, 1].clone(), slice(2, None)).transpose(1, 2)
         return logs.flatten(0, 1)
 
 

@@ -266,7 +266,7 @@ def _odds(share: Any) -> Any:
 
 
 def _damped(old: Tensor, new: Tensor, damping: Tensor | float) -> Tensor:
-    return old.lerp(new, torch.as_tensor(damping).to(new))
+    return old + damping * (new - old)
 
 
 def _solvers(
