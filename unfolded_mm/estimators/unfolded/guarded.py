@@ -184,7 +184,10 @@ class Guarded(Stack):
             failed = ~((fit <= 1.001 * of_zero) & last.llr.isfinite().all(1))
             if (suspect := fit > _SUSPECT).any():
                 earlier = misfit(problem, halfway.operator, halfway.x) / samples
-                failed |= suspect & ((fit > 2 * earlier) | (fit > 0.75 * of_zero))
+                failed |= suspect & (fit > 2 * earlier)
+                # What a stack with a covariance prior leaves is a foreign signal, and mm would invent devices.
+                if self.network.covariance is None:
+                    failed |= suspect & (fit > 0.75 * of_zero)
                 # The exact likelihood can be right and still leave the ADC's distortion in this linear residual.
                 if not self.network.architecture.exact_likelihood:
                     failed |= suspect & _overlooked(left, pilots, estimate.active)
