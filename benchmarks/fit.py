@@ -8,8 +8,6 @@ from torch import nn
 
 import unfolded_mm as um
 from benchmarks.timing import medians
-from unfolded_mm.checking.diagnose import diagnose
-from unfolded_mm.checking.measure import measure
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.simulation.seeds import generator
 
@@ -45,12 +43,7 @@ def fit() -> None:
 
 def _cost(model: nn.Module, frames: int) -> float:
     capture = um.simulate(frames=frames)
-    result = model(capture)
     seconds = medians(
-        {
-            "estimate": partial(model.requires_grad_(False), capture),
-            "check": lambda: diagnose(capture, result, measure(capture, result)),
-        },
-        rounds=15,
+        {check: partial(um.estimate, capture, model, adapt="off", check=check) for check in (True, False)}, rounds=15
     )
-    return seconds["check"] / seconds["estimate"]
+    return seconds[True] / seconds[False] - 1

@@ -57,8 +57,9 @@ def _evaluate(frames: int) -> str:
     from hydra import compose, initialize_config_module
 
     from unfolded_mm.cli.config import CONFIG_MODULE, plain
-    from unfolded_mm.evaluation.sweep import run_sweep
+    from unfolded_mm.evaluation.sweep import Sweep
+    from unfolded_mm.io.overrides import Given
 
     with initialize_config_module(CONFIG_MODULE, version_base="1.3"), tempfile.TemporaryDirectory() as folder:
-        run_sweep(plain(compose("evaluate", [f"frames={frames}", "estimators=[unfolded]"])), Path(folder))
+        Sweep(plain(compose("evaluate", [f"frames={frames}", "estimators=[unfolded]"])), Given()).run(Path(folder))
     return _peak_mib()

@@ -8,7 +8,11 @@ import numpy as np
 import torch
 
 import unfolded_mm as um
+from unfolded_mm.checking.fit import Fit
+from unfolded_mm.checking.measure import Measurement
+from unfolded_mm.evaluation.sweep import Sweep
 from unfolded_mm.io.captures import capture_arrays
+from unfolded_mm.io.overrides import Given
 
 ROOT = Path(__file__).parent.parent
 SMALL = {"antennas": 24, "devices": 50, "pilot_length": 30}
@@ -38,3 +42,11 @@ def run(*arguments, cwd=None, check=True, **options):
     done = subprocess.run([sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, **options)
     assert not check or done.returncode == 0, done.stderr
     return done
+
+
+def measure(capture, result):
+    return Measurement.of(capture, result, Fit(capture, result, capture.devices).powers)
+
+
+def run_sweep(config, folder):
+    return Sweep(config, Given()).run(folder)

@@ -7,8 +7,7 @@ import torch
 
 import unfolded_mm as um
 from tests.evaluation.test_sweep import config
-from tests.helpers import SMALL_OVERRIDES, scored, small
-from unfolded_mm.evaluation.sweep import run_sweep
+from tests.helpers import SMALL_OVERRIDES, run_sweep, scored, small
 
 FAULTS = {"frequency_offset_cycles": 0.5, "power_error_db": 8, "interferers": 2}
 

@@ -7,9 +7,8 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import arrays_of
+from tests.helpers import arrays_of, measure
 from unfolded_mm.checking.diagnose import diagnose
-from unfolded_mm.checking.measure import measure
 
 SIZES = {"antennas": 32, "devices": 80, "pilot_length": 40, "channel": "rayleigh"}
 ADCS = {

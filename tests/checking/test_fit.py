@@ -8,9 +8,8 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import arrays_of, small
+from tests.helpers import arrays_of, measure, small
 from unfolded_mm.checking.diagnose import diagnose
-from unfolded_mm.checking.measure import measure
 from unfolded_mm.checking.refit import Refit
 from unfolded_mm.registry import ESTIMATORS
 from unfolded_mm.simulation.ranges import Ranges

@@ -57,9 +57,7 @@ def test_levinson_and_its_gradient_are_those_of_the_dense_solve(size, fused):
 def test_atoms_solve_their_dense_covariance(array):
     if array == "polarised":
         (atoms,) = atoms_of(read_geometry(12, RING[:6].repeat(2, axis=0), [0, 1] * 6, None)[0])
-        groups = [
-            torch.block_diag(*(a.T * (own == index) for index, a in enumerate(atoms.steering))) for own in (0, 1)
-        ]
+        groups = [torch.block_diag(*(a.T * (own == index) for index, a in enumerate(atoms.steering))) for own in (0, 1)]
         groups = [(a[:, : a.shape[1] // 2] + a[:, a.shape[1] // 2 :]).to(torch.complex128) / 6**0.5 for a in groups]
     else:
         (atoms,), grid = atoms_of(array), FourierGrid(array, 4 if len(array) == 1 else 3)

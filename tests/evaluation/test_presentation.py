@@ -10,7 +10,7 @@ from matplotlib.image import imread
 import unfolded_mm as um
 from tests.cli.commands import rows
 from tests.evaluation.test_sweep import BASE, config
-from tests.helpers import SMALL_OVERRIDES, small
+from tests.helpers import SMALL_OVERRIDES, run_sweep, small
 from unfolded_mm.cli.main import main
 from unfolded_mm.evaluation import figures, sweep
 from unfolded_mm.evaluation.arrangement import Arrangement
@@ -32,7 +32,7 @@ def test_a_setting_is_swept_and_a_finished_folder_is_drawn_again():
 )
 def test_a_swept_setting_has_to_exist(override, cause):
     with pytest.raises(um.InputError, match=cause):
-        sweep.run_sweep(config(*BASE, f"+sweep.settings.{override}"), Path("out"))
+        run_sweep(config(*BASE, f"+sweep.settings.{override}"), Path("out"))
 
 
 @pytest.mark.parametrize("override", ["estimators=[mm]", "+settings.mm_paper.epsilon=0.1"])
@@ -46,7 +46,7 @@ def test_a_presets_tuning_gives_way_to_the_command_line(override, monkeypatch):
 
 def test_only_a_point_with_no_errors_is_said_to_have_none():
     points = ["+points.easy={bits:4}", "+points.hard={bits:1,snr_db:-15,pilot_length:8}", "trace_frames=0"]
-    records = sweep.run_sweep(config(*BASE, *points), Path("out"))
+    records = run_sweep(config(*BASE, *points), Path("out"))
     figure = figures.roc_figure(Arrangement.of(records))
     assert [axes.get_title() for axes in figure.axes] == ["hard"]
     assert figure.get_suptitle() == "No errors at easy"
@@ -58,7 +58,7 @@ def test_labels_break_between_phrases():
 
 def test_every_estimator_gets_the_corrections():
     impaired = [*SMALL_OVERRIDES, "frames=6", "estimators=[hygamp,oracle,genie]", "scenario.dc_offset_db=-3"]
-    on, off = (sweep.run_sweep(config(*impaired, f"adapt={each}"), Path("out"))[0] for each in ("auto", "off"))
+    on, off = (run_sweep(config(*impaired, f"adapt={each}"), Path("out"))[0] for each in ("auto", "off"))
     assert all(on.outcomes[name].score.nmse_db < off.outcomes[name].score.nmse_db - 3 for name in on.outcomes)
 
 

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.cli.commands import rows
 from tests.evaluation.test_sweep import config
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_sweep
 from unfolded_mm.evaluation import arrangement, identity, plan, records, sweep
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.board import write_board
@@ -44,9 +44,9 @@ def later_release(monkeypatch):
 
 def test_a_released_point_is_reused_and_merged_beside_new_keys(later_release):
     (old,) = records.load_points(Path("out"))
-    (again,) = sweep.run_sweep(config(*RELEASED, "+scenario.taps=[1,2]", "+effort=usual"), Path("out"))
+    (again,) = run_sweep(config(*RELEASED, "+scenario.taps=[1,2]", "+effort=usual"), Path("out"))
     assert again.outcomes == old.outcomes and len(list(Path("out/points").iterdir())) == 1
-    sweep.run_sweep(config(*RELEASED, "+effort=more"), Path("out"))
+    run_sweep(config(*RELEASED, "+effort=more"), Path("out"))
     table = result_rows(Arrangement.of(records.load_points(Path("out"))))
     assert sorted((row["point"], row["effort"], row["jitter_s"]) for row in table) == [
         ("effort=more", "more", 0),
@@ -55,7 +55,7 @@ def test_a_released_point_is_reused_and_merged_beside_new_keys(later_release):
 
 
 def test_a_new_key_gets_labels_an_axis_and_a_column(later_release):
-    sweep.run_sweep(config(*RELEASED, "+sweep.jitter_s=[2e-6,5e-7]"), Path("out"))
+    run_sweep(config(*RELEASED, "+sweep.jitter_s=[2e-6,5e-7]"), Path("out"))
     points = Arrangement.of(records.load_points(Path("out")))
     write_csv(Path("out/results.csv"), result_rows(points))
     assert {row["point"] for row in rows("out")} == {"jitter_s=0.0", "jitter_s=2e-06", "jitter_s=5e-07"}

@@ -10,10 +10,10 @@ import torch
 
 import unfolded_mm as um
 from tests.evaluation.test_sweep import BASE, config
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_sweep
 from unfolded_mm.estimators.unfolded.architecture import Architecture
 from unfolded_mm.estimators.unfolded.network import UnfoldedMM
-from unfolded_mm.evaluation import models, sweep
+from unfolded_mm.evaluation import models
 from unfolded_mm.evaluation.arrangement import Arrangement
 from unfolded_mm.evaluation.recipes import recipes_of
 from unfolded_mm.evaluation.records import load_points
@@ -39,7 +39,7 @@ class Other(Net):
 
 
 def table(*overrides):
-    records = sweep.run_sweep(config(*BASE, "frames=1", "trace_frames=0", *overrides), Path("out"))
+    records = run_sweep(config(*BASE, "frames=1", "trace_frames=0", *overrides), Path("out"))
     return {row["estimator"]: row for row in result_rows(Arrangement.of(records))}
 
 
@@ -94,7 +94,7 @@ def test_a_point_is_run_again_when_weights_or_code_change(net, monkeypatch):
 def test_each_row_names_its_weights_and_the_rivals_follow_the_users_stack():
     um.save_weights(UnfoldedMM(Architecture(layers=3, oversampling=2)), "small.safetensors")
     words = "estimators=[unfolded,mm_same_grid,mm_same_depth]", "weights=small.safetensors"
-    records = sweep.run_sweep(config(*BASE, "frames=1", *words), Path("out"))
+    records = run_sweep(config(*BASE, "frames=1", *words), Path("out"))
     assert [(line[1], line[-1]) for line in summary(Arrangement.of(load_points(Path("out"))))] == [
         ("estimator", "weights"),
         ("unfolded", "shipped"),

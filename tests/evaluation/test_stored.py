@@ -9,10 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfolded_mm as um
 from tests.cli.commands import rows
 from tests.evaluation.test_sweep import config
-from tests.helpers import RING, arrays_of, scored, small
+from tests.helpers import RING, arrays_of, run_sweep, scored, small
 from unfolded_mm.cli.main import main
 from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, split
-from unfolded_mm.evaluation.sweep import run_sweep
 from unfolded_mm.simulation.seeds import generator
 
 

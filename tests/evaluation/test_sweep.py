@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfolded_mm as um
 from tests.cli.commands import rows
-from tests.helpers import ROOT, SMALL_OVERRIDES, small
+from tests.helpers import ROOT, SMALL_OVERRIDES, run_sweep, small
 from unfolded_mm.cli.config import CONFIG_MODULE, plain
 from unfolded_mm.cli.main import main
 from unfolded_mm.evaluation import sweep
@@ -25,7 +25,7 @@ def config(*overrides):
 
 
 def test_the_report():
-    write_report(sweep.run_sweep(config(*SWEEP), Path("out")), Path("out"))
+    write_report(run_sweep(config(*SWEEP), Path("out")), Path("out"))
     table = rows("out")
     assert [(row["snr_db"], row["estimator"]) for row in table] == [
         (x, e) for x in ("-10", "0", "10") for e in ("mm", "oracle")
@@ -43,7 +43,7 @@ def test_the_report():
 
     # A second report replaces the whole of the first. This one has no detector, and a label that is broken TeX.
     told = config(*BASE, "estimators=[oracle,genie]", "trace_frames=0") | {"points": {"$1_$": {}}}
-    write_report(sweep.run_sweep(told, Path("out")), Path("out"))
+    write_report(run_sweep(told, Path("out")), Path("out"))
     assert {path.stem for path in Path("out").glob("*.p??")} == {"nmse_db", "mse", "tpr"}
     assert sorted(path.parent.name for path in Path("out/tensorboard").glob("**/events*")) == [
         "genie",
@@ -54,14 +54,14 @@ def test_the_report():
 
 
 def test_estimators_see_identical_frames():
-    (record,) = sweep.run_sweep(config(*BASE, "+settings.twin.estimator=mm", "frames_per_cell=3"), Path("out"))
+    (record,) = run_sweep(config(*BASE, "+settings.twin.estimator=mm", "frames_per_cell=3"), Path("out"))
     assert record.outcomes["twin"].score == record.outcomes["mm"].score
     assert record.outcomes["mm"].score.frames == 4
 
 
 def test_a_point_runs_until_enough_errors():
     options = "+sweep.snr_db=[-18,10]", "min_errors=30", "max_frames=40", "frames_per_cell=4"
-    hard, easy = (record.outcomes["mm"].score for record in sweep.run_sweep(config(*BASE, *options), Path("out")))
+    hard, easy = (record.outcomes["mm"].score for record in run_sweep(config(*BASE, *options), Path("out")))
     assert hard.misses + hard.false_alarms >= 30 and 4 < hard.frames < 40
     assert easy.frames == 40
 
@@ -77,12 +77,12 @@ def test_a_killed_sweep_resumes_and_a_changed_one_does_not(monkeypatch):
 
     monkeypatch.setattr(sweep, "run_point", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        sweep.run_sweep(config(*SWEEP), Path("out"))
-    resumed = sweep.run_sweep(config(*SWEEP), Path("out"))
+        run_sweep(config(*SWEEP), Path("out"))
+    resumed = run_sweep(config(*SWEEP), Path("out"))
     assert calls == [-10, 0, 0, 10]
-    unbroken = sweep.run_sweep(config(*SWEEP), Path("other"))
+    unbroken = run_sweep(config(*SWEEP), Path("other"))
     assert [record.outcomes["mm"].score for record in resumed] == [record.outcomes["mm"].score for record in unbroken]
-    sweep.run_sweep(config(*SWEEP, "+settings.mm.iterations=5"), Path("out"))
+    run_sweep(config(*SWEEP, "+settings.mm.iterations=5"), Path("out"))
     assert len(calls) == 10
 
 
@@ -90,7 +90,7 @@ def test_channel_and_pilot_files():
     np.save("h.npy", small(20, activity=1.0, antennas=16, devices=5).H.mT.flatten(0, 1).numpy())
     np.savez("d.npz", D=small(devices=40).D.numpy())
     files = "channel_file.path=h.npy", "scenario.pilots=d.npz"
-    (record,) = sweep.run_sweep(config("frames=4", "estimators=[mm]", *files), Path("out"))
+    (record,) = run_sweep(config("frames=4", "estimators=[mm]", *files), Path("out"))
     assert (record.scenario["antennas"], record.scenario["devices"], record.scenario["channel"]) == (16, 40, "file")
     assert record.outcomes["mm"].score.nmse_db < -10
 
@@ -100,7 +100,7 @@ def test_channel_and_pilot_files():
 def test_every_preset_describes_valid_points(preset, size, monkeypatch):
     seen = []
     monkeypatch.setattr(sweep, "run_point", lambda record, scenario, *rest: seen.append(scenario))
-    sweep.run_sweep(config(f"experiment={preset}", f"size={size}"), Path("out"))
+    run_sweep(config(f"experiment={preset}", f"size={size}"), Path("out"))
     assert len(seen) >= (1 if preset == "rivals" else 3)
 
 
@@ -124,4 +124,4 @@ def test_every_preset_describes_valid_training(preset, monkeypatch):
 )
 def test_bad_settings(override, cause):
     with pytest.raises(um.InputError, match=cause):
-        sweep.run_sweep(config(*BASE, override), Path("out"))
+        run_sweep(config(*BASE, override), Path("out"))

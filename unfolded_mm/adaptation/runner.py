@@ -1,13 +1,13 @@
 """How the search runs an estimator: a stack in two stages, and a user's own in the shapes that the user gave."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import nn
 
-from unfolded_mm.estimators.base import BY_FRAME, Estimate, all_built_in, built_in, declares
+from unfolded_mm.estimators.base import Estimate, all_built_in, built_in, declares, joined
 from unfolded_mm.estimators.contract import checked
 from unfolded_mm.estimators.stack import Stack
 from unfolded_mm.estimators.unfolded.guarded import Guarded
@@ -60,12 +60,3 @@ def parts_for(estimator: nn.Module, corrected: Capture, given: Capture) -> list[
         return [corrected]
     first, frames = given[0], (corrected[frame] for frame in range(corrected.frames))
     return [each.updated(D=each.D.reshape_as(first.D), g=each.g.reshape_as(first.g)) for each in frames]
-
-
-def joined(parts: Sequence[Estimate]) -> Estimate:
-    """The estimates of those parts as one."""
-    if len(parts) == 1:
-        return parts[0]
-    names = [name for name in BY_FRAME if getattr(parts[0], name) is not None]
-    arrays = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
-    return replace(parts[0], notes=sum((part.notes for part in parts), ()), **arrays)  # type: ignore[arg-type]

@@ -1,9 +1,8 @@
-"""The careful step, for when ``measure`` finds a symptom: test the usual causes on a few frames."""
+"""The careful step, for when a ``Measurement`` has a symptom: test the usual causes on a few frames."""
 
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,19 +46,16 @@ def diagnose(
     measurement: Measurement,
     name: str = "the estimator",
     guessed: frozenset[str] = frozenset(),
-    numbers: np.ndarray | None = None,
     stated: Capture | None = None,
 ) -> Diagnosis:
     """Name what is wrong with ``capture``, or with the estimator ``name`` that gave ``result``.
 
     Args:
         guessed: the capture's ``guessed`` before it was calibrated.
-        numbers: what its frames are called, if they are part of a longer capture.
         stated: the capture before any corrections, which may have covered for part of a mistake.
     """
     everything = torch.arange(capture.frames, device=capture.R.device)
-    names = everything if numbers is None else everything.new_tensor(numbers)
-    names, blank = names if capture.numbers is None else capture.numbers, everything.new_tensor(measurement.blank) > 0
+    names, blank = everything if capture.numbers is None else capture.numbers, measurement.blank
     stated, faults = (stated or capture).updated(numbers=names), [measurement.shared] if measurement.shared else []
     if blank.any():
         where = "every frame" if blank.all() and names is everything else listed(names[blank])
@@ -73,7 +69,7 @@ def diagnose(
         return Diagnosis(tuple(faults), bool(faults))
     accounted = measurement.symptoms & {"covered", "residual"} == {"covered"}  # by interferers, which are left out here
     count = min(math.ceil(_DEVICES / (capture.activity_ratio * capture.devices)), _FRAMES)
-    left = measurement.fit / measurement.fit.new_tensor(measurement.total).clamp_min(1e-30)
+    left = measurement.fit / measurement.total.clamp_min(1e-30)
 
     def examine(frames: Tensor) -> Diagnosis:
         """Each test takes for granted what those before it have checked, so the first cause found is the one named."""

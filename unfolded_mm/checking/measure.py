@@ -3,12 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_mm.checking.chance import SIGMAS
-from unfolded_mm.checking.fit import Fit
 from unfolded_mm.checking.pilot_collisions import shared_pilots
 from unfolded_mm.estimators.base import Estimate, chunk_frames
 from unfolded_mm.system.capture import Capture
@@ -22,7 +20,7 @@ _USUAL_POWER, _USUAL_TOTAL = 0.3, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """What ``measure`` finds.
+    """What a result leaves of the samples, and what looks wrong.
 
     Attributes:
         fit: the power that the estimate leaves of each frame's samples, over that of the stated noise, [F].
@@ -35,8 +33,8 @@ class Measurement:
     """
 
     fit: Tensor
-    total: np.ndarray
-    blank: np.ndarray
+    total: Tensor
+    blank: Tensor
     shared: str | None
     symptoms: frozenset[str]
 
@@ -45,7 +43,7 @@ class Measurement:
         """From ``Fit.powers`` of all frames. ``covered`` says that a correction may have hidden a mistake."""
         fit, total, expected = powers.nan_to_num(torch.finfo(powers.dtype).max).T
         middle, usual = float(fit.median()), capture.activity_ratio * capture.devices
-        blank, shared = _blank(capture.samples).numpy(force=True), shared_pilots(capture)
+        blank, shared = _blank(capture.samples), shared_pilots(capture)
         found = {
             "blank": blank.any(),
             "twins": shared,
@@ -57,18 +55,7 @@ class Measurement:
             "level": _power_offset(capture, result) > _USUAL_POWER,
         }
         symptoms = frozenset(name for name, present in found.items() if present)
-        return cls(fit, total.double().numpy(force=True), blank, shared, symptoms)
-
-
-@torch.no_grad()
-def measure(capture: Capture, result: Estimate) -> Measurement:
-    """Compare ``result`` with the ``capture`` that it came from, a few frames at a time."""
-    chunks = torch.arange(capture.frames, device=capture.R.device).split(chunk_frames(capture))
-    return Measurement.of(
-        capture,
-        result,
-        torch.cat([Fit(capture.select(each), result.select(each), capture.devices).powers for each in chunks]),
-    )
+        return cls(fit, total, blank, shared, symptoms)
 
 
 def _power_offset(capture: Capture, result: Estimate) -> float:

@@ -1,7 +1,7 @@
 """The one result type, and the base class that works through a capture a few frames at a time."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -213,13 +213,19 @@ def _in_chunks(estimator: Estimator, capture: Capture) -> Estimate:
         frames = slice(capture.frames * index // count, capture.frames * (index + 1) // count)
         part = estimator.solve(chunk := capture.select(frames), shared or pilots_of(chunk))
         channels[frames] = part.channels
-        return replace(part, channels=channels)
+        return replace(part, channels=channels[:0])
 
-    parts = threads.shared_out(solved, range(count), at_once)
-    active, llr = torch.cat([part.active for part in parts]), torch.cat([part.llr for part in parts])
-    redone = [part.redone for part in parts if part.redone is not None]
+    return replace(joined(threads.shared_out(solved, range(count), at_once)), channels=channels)
+
+
+def joined(parts: Sequence[Estimate]) -> Estimate:
+    """The estimates of consecutive frames as one."""
+    if len(parts) == 1:
+        return parts[0]
+    names = [name for name in BY_FRAME if getattr(parts[0], name) is not None]
+    arrays = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-    return Estimate(channels, active, llr, torch.cat(redone) if redone else None, notes)
+    return replace(parts[0], notes=notes, **arrays)  # type: ignore[arg-type]
 
 
 def chunk_frames(capture: Capture) -> int:

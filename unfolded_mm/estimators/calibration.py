@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded_mm.estimators.base import Estimate, pilots_of
+from unfolded_mm.estimators.base import Estimate
 from unfolded_mm.estimators.mm import MM
 from unfolded_mm.estimators.problem import Problem
 from unfolded_mm.system.capture import Capture
@@ -61,7 +61,7 @@ def _input_power(capture: Capture, estimate: Estimate) -> Tensor:
 
 def _noise_var(capture: Capture, estimate: Estimate) -> Tensor:
     """The residual's power per degree of freedom left, less the quantisation noise."""
-    problem = Problem.of(capture, pilots_of(capture))
+    problem = Problem.of(capture)
     rows = problem.rows(estimate.channels)
     residual = energy(problem.weighted(problem.observation - problem.signal(rows)))
     # An entry far above the noise takes one degree of freedom, and one shrunk far below it takes none.

@@ -9,7 +9,7 @@ With OFDM a device has a row for each of its frequency modes, and a symbol has S
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import torch
@@ -86,10 +86,6 @@ class Problem:
         """What ``estimate`` needs for some of the frames."""
         capture, pilots = self.capture.select(frames), self.pilots.select(frames)
         return Problem(capture, pilots, self.grid, self.observation[frames], self.noise_var[frames])
-
-    def on(self, grid: Grid) -> "Problem":
-        """The same on another ``grid``."""
-        return replace(self, grid=grid)
 
     @cached_property
     def snr(self) -> Tensor:

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from unfolded_mm.adaptation.blocks import adapted, kinds_of
 from unfolded_mm.adaptation.model import ChannelModel
-from unfolded_mm.adaptation.runner import Runner, joined, parts_for, takes_any_shape
+from unfolded_mm.adaptation.runner import Runner, parts_for, takes_any_shape
 from unfolded_mm.api import estimate, visible_to
 from unfolded_mm.errors import check_integer, check_number
-from unfolded_mm.estimators.base import Estimate, Estimator, declares
+from unfolded_mm.estimators.base import Estimate, Estimator, declares, joined
 from unfolded_mm.estimators.held_out import hidden_symbols, log_likelihood, split
 from unfolded_mm.estimators.score import Score, score
 from unfolded_mm.estimators.standard import Standard

@@ -21,11 +21,6 @@ from unfolded_mm.io.overrides import Given
 from unfolded_mm.system.capture import Capture
 
 
-def run_sweep(config: Mapping[str, Any], folder: Path, job: int = 0) -> list[PointRecord]:
-    """Run this shard's points of ``config`` (see conf/evaluate.yaml), reusing those that ``folder`` already holds."""
-    return Sweep(config, Given(), job).run(folder)
-
-
 class Sweep:
     """Making one checks every point and estimator, so that a mistake shows before any work is done.
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -116,7 +117,7 @@ class UnfoldedMM(MMStack):
 
     def refining(self, problem: Problem, start: Estimate) -> Iterator[Iterate]:
         """The covariance layers, on the devices that ``start`` has detected."""
-        problem = problem.on(FourierGrid(problem.capture.array))
+        problem = replace(problem, grid=FourierGrid(problem.capture.array))
         layers = self.covariance or shipped_layers()
         return self._run(problem, rules.refining_rule(problem, self.architecture, layers, start))
 
