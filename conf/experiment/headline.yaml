@@ -1,5 +1,5 @@
 # @package _global_
-# Every estimator at points that span the paper's setting. The last is its own model of a few paths.
+# The estimators and their baselines at points that span the paper's setting. The last is its own model of a few paths.
 frames: ${sizes.${size}.frames}
 sizes:
   quick: {frames: 32}

@@ -165,10 +165,10 @@ def test_memory_gains_on_any_array_waveform_and_receiver(length, changes):
 
 
 def test_an_interferer_is_one_more_device_that_was_never_seen():
-    capture = um.simulate(cell(24, activity=0.1, snr_db=-8, interferers=1, interferer_db=15), 4, 2)
+    capture = um.simulate(cell(24, activity=0.1, snr_db=-8, interferers=1, interferer_db=15), 4, 3)
     result = um.estimate(capture, receiver=memory(), remember=True)
     assert any("interference" in note for note in result.notes) and result.covariance_factors.shape == (40, 24, 13)
-    assert um.score(result, capture).nmse_db < scored(capture).nmse_db
+    assert um.score(result, capture).nmse_db < scored(capture).nmse_db < -7
 
 
 @pytest.mark.parametrize(

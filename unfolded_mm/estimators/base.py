@@ -126,7 +126,7 @@ class Estimator(nn.Module):
         if capture.band is not None and not self.ofdm:
             raise InputError(
                 f"{title(self)} takes narrowband captures alone: "
-                "for OFDM use mm, unfolded, unfolded_plus, angular_gamp, hygamp, amp or oracle"
+                "for OFDM use mm, unfolded, unfolded_plus, nomp, angular_gamp, hygamp, amp or oracle"
             )
 
     def __getattr__(self, name: str) -> Any:

@@ -10,7 +10,7 @@ from torch.signal.windows import cosine
 
 from unfolded_mm.errors import InputError, check_choice, check_number
 from unfolded_mm.limits import check_bytes
-from unfolded_mm.system.planes import abs2, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, identity, to_complex, to_planes
 
 
 class Grid(ABC):
@@ -50,8 +50,7 @@ class Grid(ABC):
     def overlap(self, basis: "Grid", like: Tensor) -> Tensor:
         """The share of the power in each direction of a unitary ``basis`` that each angle gets, [M, G]."""
         check_bytes(f"the exact step with {basis.size} antennas", 32 * basis.size * self.size, "use fewer antennas")
-        identity = torch.eye(basis.size, dtype=like.dtype.to_complex(), device=like.device)
-        return abs2(self.analyse(basis.synthesise(identity)))
+        return abs2(self.analyse(basis.synthesise(identity(basis.size, like))))
 
     def spectrum(self, antenna: Tensor) -> Tensor:
         """The power of complex [..., M] at each angle and its two neighbours together, [..., G]."""
@@ -87,9 +86,11 @@ class FourierGrid(Grid):
 class MatrixGrid(Grid):
     """The columns of a unitary ``matrix``. With none, the antennas themselves."""
 
+    unitary, norm = True, 1.0
+
     def __init__(self, antennas: int, matrix: Tensor | None = None) -> None:
-        self.array, self.shape = (antennas,), (antennas if matrix is None else matrix.shape[1],)
-        self._matrix, self.unitary, self.norm = matrix, True, 1
+        self.array = self.shape = (antennas,)
+        self._matrix = matrix
 
     def synthesise(self, angular: Tensor) -> Tensor:
         return angular if self._matrix is None else angular @ self._matrix.to(angular).T
@@ -111,7 +112,7 @@ class AngleGrid(MatrixGrid):
         )
         spectral = float(torch.linalg.matrix_norm(matrix, 2))
         super().__init__(antennas, matrix / spectral)
-        self.unitary, self.norm = False, spectral**2 / antennas
+        self.shape, self.unitary, self.norm = (size,), False, spectral**2 / antennas
 
 
 def check_grid(kind: str, oversampling: float) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_mm.operations.dictionary import packed, unpacked
 from unfolded_mm.operations.inverse import inverse_and_log_det
-from unfolded_mm.system.planes import abs2, eigh
+from unfolded_mm.system.planes import abs2, eigh, identity
 
 _TINY = 1e-12
 
@@ -72,8 +72,7 @@ class Overloaded(Solver):
     def __init__(self, matrix: Tensor, variances: Tensor) -> None:
         self._matrix, self.variances = matrix, variances
         outer = packed(matrix.mT[..., None] * matrix.mH[:, :, None])
-        identity = torch.eye(matrix.shape[1], device=matrix.device)
-        self._inverse = inverse_and_log_det(unpacked(variances.mT @ outer) + identity)[0]
+        self._inverse = inverse_and_log_det(unpacked(variances.mT @ outer) + identity(matrix.shape[1], matrix))[0]
         self.precision = (outer @ packed(self._inverse).mT).clamp_min(_TINY)
         self.noise, self.freedom = 1 / self.precision - variances, (variances * self.precision).sum(1, keepdim=True)
 

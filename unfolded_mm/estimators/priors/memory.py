@@ -11,7 +11,7 @@ from unfolded_mm.operations.grid import Grid
 from unfolded_mm.operations.inverse import inverse_and_log_det
 from unfolded_mm.operations.pooling import Pooling
 from unfolded_mm.system.geometry import Geometry
-from unfolded_mm.system.planes import abs2, energies
+from unfolded_mm.system.planes import abs2, energies, identity
 
 # No covariance is trusted to hold the whole of a channel's power.
 _LEAST_FLOOR = 0.003
@@ -81,7 +81,7 @@ def gaussian_posterior(factors: Tensor, u: Tensor, noise: Tensor) -> tuple[Tenso
     """
     white = floor_of(factors) + noise
     scaled = factors * white.reciprocal()[..., None]
-    inverse, log_det = inverse_and_log_det(factors.mH @ scaled + torch.eye(factors.shape[2], device=u.device))
+    inverse, log_det = inverse_and_log_det(factors.mH @ scaled + identity(factors.shape[2], u))
     weights = scaled @ inverse
     solved = u / white - (weights @ (scaled.mH @ u[..., None]))[..., 0]
     evidence = (abs2(u) / noise - (u.conj() * solved).real + (noise / white).log()).sum(1) - log_det

@@ -43,8 +43,8 @@ class Guarded(Stack):
     """``network``, checked frame by frame.
 
     A frame has failed if its result is not finite, fits the data worse than zero would, fits much worse than it did
-    halfway, or leaves most of a clear signal or a clear device unexplained. It is then estimated by ``mm`` and marked
-    in ``redone``.
+    halfway, or, with no covariance prior, leaves most of a clear signal or a clear device unexplained. It is then
+    estimated by ``mm`` and marked in ``redone``.
 
     Args:
         ranges: the [low, high] of each quantity that ``network`` was trained on.
@@ -215,20 +215,13 @@ class Guarded(Stack):
 def _moved(iterate: Iterate) -> Tensor:
     """How far the layer has moved x, per antenna and row in use, in units of the noise, [F]."""
     problem, change = iterate.problem, (iterate.x - iterate.previous).flatten(1)
-    rows = (iterate.llr > 0).sum(1).clamp_min(1) * (problem.capture.antennas * _rows_in_use(problem))
+    modes = ((problem.snr > 1).sum((1, 2, 3)) / problem.capture.devices).clamp_min(1)  # a device's, above the noise
+    rows = (iterate.llr > 0).sum(1).clamp_min(1) * modes * problem.capture.antennas
     return torch.linalg.vector_norm(change, dim=1).square() / rows
 
 
 def _settled(iterate: Iterate, tolerance: Tensor | float) -> Tensor:
-    still = _moved(iterate) < tolerance
-    return still & (iterate.llr.abs() > _DOUBT).all(1) if still.any() else still
-
-
-def _rows_in_use(problem: Problem) -> Tensor | int:
-    """How many of an active device's rows stand above the noise, [F]."""
-    if problem.pilots.modes == 1:
-        return 1
-    return ((problem.snr > 1).sum((1, 2, 3)) / problem.capture.devices).clamp_min(1)
+    return (_moved(iterate) < tolerance) & (iterate.llr.abs() > _DOUBT).all(1)
 
 
 def _overlooked(left: Tensor, pilots: Pilots, active: Tensor) -> Tensor:
