@@ -44,6 +44,7 @@ def run(*arguments, cwd=None, check=True, **options):
     return done
 
 
+@torch.no_grad()
 def measure(capture, result):
     return Measurement.of(capture, result, Fit(capture, result, capture.devices).powers)
 

@@ -52,8 +52,10 @@ class Denoiser(nn.Module):
             outputs = features.new_empty(len(features), 3, features.shape[2])
             _entry_network(features, biases, *(weight.detach().to(features) for weight in weights), outputs)
             return outputs
-        first, second, last = biases.split((width, width, 3), dim=1)
-        return self.entry_out(self.entry_hidden(self.entry_in(features, first).relu_(), second).relu_(), last)
+        first, second, last = biases[..., None].split((width, width, 3), dim=1)
+        hidden = (self.entry_in(features) + first).relu_()
+        hidden = (self.entry_hidden(hidden) + second).relu_()
+        return self.entry_out(hidden) + last
 
 
 def _is_plain(layer: nn.Module) -> bool:

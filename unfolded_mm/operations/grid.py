@@ -84,13 +84,11 @@ class FourierGrid(Grid):
 
 
 class MatrixGrid(Grid):
-    """The columns of a unitary ``matrix``. With none, the antennas themselves."""
+    """The columns of a ``matrix`` [M, G] whose largest singular value is 1. With none, the antennas themselves."""
 
-    unitary, norm = True, 1.0
-
-    def __init__(self, antennas: int, matrix: Tensor | None = None) -> None:
-        self.array = self.shape = (antennas,)
-        self._matrix = matrix
+    def __init__(self, antennas: int, matrix: Tensor | None = None, unitary: bool = True) -> None:
+        self.array, self.shape = (antennas,), (antennas if matrix is None else matrix.shape[1],)
+        self._matrix, self.unitary, self.norm = matrix, unitary, self.size / antennas
 
     def synthesise(self, angular: Tensor) -> Tensor:
         return angular if self._matrix is None else angular @ self._matrix.to(angular).T
@@ -111,8 +109,8 @@ class AngleGrid(MatrixGrid):
             -1j * math.pi * torch.arange(antennas, dtype=sines.dtype, device=sines.device)[:, None] * sines
         )
         spectral = float(torch.linalg.matrix_norm(matrix, 2))
-        super().__init__(antennas, matrix / spectral)
-        self.shape, self.unitary, self.norm = (size,), False, spectral**2 / antennas
+        super().__init__(antennas, matrix / spectral, unitary=False)
+        self.norm = spectral**2 / antennas
 
 
 def check_grid(kind: str, oversampling: float) -> None:
