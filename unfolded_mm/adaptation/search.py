@@ -104,7 +104,7 @@ def _selected(judge: Judge, best: Trial, hypotheses: Sequence[Hypothesis], shown
     """
     finished, accepted, settled = shown[0].is_prior, list[Hypothesis](), True
     # A hypothesis that needs no gain rests on its screen, which the estimator's own weakness can have set off.
-    shown = [each for each in shown if not (each.sigmas < 0 and each.per_frame) or each.screen(best.draft)]
+    shown = [each for each in shown if each.sigmas >= 0 or each.screen(best.draft)]
 
     @cache
     def score(trial: Trial) -> Tensor:

@@ -19,7 +19,7 @@ _SURE, _LIKELY = 10, 7
 
 class DeadAntennas(Gains):
     # Its screen is strict, and the gain is small while other impairments hide it.
-    order, covers, sigmas = 1, True, -1
+    order, covers, sigmas = 1, True, 0
 
     def screen(self, fit: Fit) -> bool:
         return fit.capture.site is None and bool(_silent(fit, _SURE).any())

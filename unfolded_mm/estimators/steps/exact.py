@@ -25,7 +25,7 @@ from unfolded_mm.operations.grid import FourierGrid
 from unfolded_mm.operations.lmmse import Overloaded, PerDirection, Separable, Solver
 from unfolded_mm.operations.posterior import tempered
 from unfolded_mm.operations.values import Values
-from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex, to_planes
+from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex, to_planes, unit_rows
 
 # With more rows to a block than this, the directions share one decomposition.
 _MOST_ROWS, _ROUNDS = 48, 2
@@ -49,6 +49,7 @@ class Shares(NamedTuple):
         trust: the prior is told the noise that a direction's residual shows beyond 1 / ``trust`` deviations of chance.
         colouring: the solver is told this share, or it would give up the directions that have most left to explain.
         memory: what a direction's noise had above the others' falls to no less than this share in a layer.
+        of_signs: signs do not show a signal's amplitude, so this share of 1-bit ADCs' correlated distortion stays.
         of_colour: this share of the noise that some directions have above the others is the prediction's error. The
             ADCs must be told of it, or they only confirm the prediction.
         quietest: with pilots in bursts, no symbol's signal is known better than this share of the mean error.
@@ -63,6 +64,7 @@ class Shares(NamedTuple):
     trust: Any = 0.5
     colouring: Any = 0.25
     memory: Any = 0.6
+    of_signs: Any = 0.25
     of_colour: Any = 0.5
     quietest: Any = 0.1
     error: Any = 0.5
@@ -114,7 +116,9 @@ class Exact(Step):
         self._leakage = None if problem.grid.unitary else problem.grid.overlap(self._basis, problem.snr)
         self._observation = self._basis.analyse(to_complex(problem.first_observation()))
         # w, [F, slots or 1, 1], and each direction's noise over that, [F, 1, J or 1].
-        self._noise = self._colour = torch.ones_like(problem.thermal[:, 0])
+        self._noise = torch.ones_like(problem.thermal[:, 0])
+        self._lasting = shares[0].of_signs * self._distortion() if problem.one_bit else 0
+        self._colour = self._least_colour()
         self._resuming = isinstance(start, Estimate)
         self._solvers = _solvers(problem, prior, self._resuming)
         if isinstance(start, Estimate):
@@ -164,7 +168,7 @@ class Exact(Step):
         # The noise is raised by as much as the residual has more power than expected.
         residual_power, expected_power = abs2(left).sum(1, keepdim=True), free.sum(1, keepdim=True)
         measured = (min((left.shape[1] - 1) / _ENOUGH_SLOTS, 1) * residual_power / expected_power).detach()
-        self._colour = (now.colouring * measured).maximum(now.memory * colour).clamp_min(1)
+        self._colour = (now.colouring * measured).maximum(now.memory * colour).maximum(self._least_colour())
         sure = measured / (1 + expected_power.detach().rsqrt() / now.trust)
         excess = (residual_power / self._colour).sum(2, keepdim=True) / expected_power.sum(2, keepdim=True)
         excess = excess.maximum((self._noise / before).mean(1, keepdim=True))
@@ -222,6 +226,18 @@ class Exact(Step):
         score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) * (1 / self._noise))))
         self._messages = [x, variances.minimum(_MOST_VARIANCE * self._noise.mean(1, keepdim=True)), score]
 
+    def _least_colour(self) -> Tensor:
+        return 1 + self._lasting / self._noise.mean(1, keepdim=True)
+
+    @torch.no_grad()
+    def _distortion(self) -> Tensor:
+        """Each direction's excess, as antennas with alike inputs distort alike: rho |rho|^2, by Bussgang's series."""
+        samples = unit_rows(to_complex(self._problem.observation).mT)
+        rho = samples @ samples.mH
+        # What is no more than chance among the samples at hand is left out.
+        shared = self._basis.analyse(self._basis.analyse((rho * (abs2(rho) - 2 / samples.shape[2]).relu()).mT).mH)
+        return (1 - self._problem.thermal[:, 0]).relu() * (shared.diagonal(dim1=1, dim2=2).real[:, None] - 1).relu()
+
     def _parts(self, weights: Tensor) -> Iterator[_Part]:
         """Each frame's own number of rows decides its solver, so that it does not depend on the frames beside it."""
         for block, (rows, slots) in enumerate(zip(*self.operator.blocks(), strict=True)):
@@ -249,7 +265,7 @@ class Exact(Step):
             share = by_slot * colour.reciprocal().mean(2, keepdim=True)
         share, error = share.clamp_min(1e-4), ((1 - free).clamp_min(1e-9) * colour).mean((1, 2), keepdim=True)
         variance = (excess / share - 1).maximum(error * (self._now.quietest if bursty else 1))
-        variance = _odds(self._now.error) * variance + self._now.of_colour * (colour.mean(2, keepdim=True) - 1)
+        variance = _odds(self._now.error) * variance + self._now.of_colour * (colour - self._least_colour()).relu().mean(2, keepdim=True)
         cavity = self._observation - left / colour * (self._noise.sqrt() / share)
         observation, noise = self._from_adcs(cavity, variance * self._noise)
         self._observation = _damped(self._observation, observation, self._now.adc_damping)
