@@ -6,12 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from unfolded_mm.system.planes import abs2, eigh
+from unfolded_mm.system.planes import eigh
 
 # The learned prior is trained on no shorter pilots than this.
 _SHORT = 8
-# From this mean squared correlation on, channels count as parallel.
-_PARALLEL = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +44,6 @@ class Site:
     def pooled(self) -> "Site":
         """With ``covariance`` as its one component."""
         return self if len(self.weights) == 1 else Site.of(self.covariance)
-
-    @property
-    def parallel(self) -> bool:
-        """Whether the channels are a crowd, whose angles say little of who is in it."""
-        return bool(abs2(self.covariance).sum() > _PARALLEL * self.covariance.trace().real.square())
 
     def serves(self, antennas: int, samples: int) -> bool:
         """Whether it is of use for so many ``antennas``, with so many ``samples`` each."""

@@ -193,9 +193,6 @@ class Exact(Step):
         variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-3))
         variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
         score = (u - x) * (1 / noise)
-        if self._leakage is not None or self._problem.capture.site is not None:
-            # These priors' variances jump between layers, and it is then better to damp m itself than its parts.
-            x = x - (1 - self._now.damping) * (variances - self._messages[1]) * (score - self._messages[2])
         messages = zip(self._messages, (x, variances, score), strict=True)
         self._messages = [_damped(old, new, self._now.damping) for old, new in messages]
 
@@ -265,7 +262,9 @@ class Exact(Step):
             share = by_slot * colour.reciprocal().mean(2, keepdim=True)
         share, error = share.clamp_min(1e-4), ((1 - free).clamp_min(1e-9) * colour).mean((1, 2), keepdim=True)
         variance = (excess / share - 1).maximum(error * (self._now.quietest if bursty else 1))
-        variance = _odds(self._now.error) * variance + self._now.of_colour * (colour - self._least_colour()).relu().mean(2, keepdim=True)
+        variance = _odds(self._now.error) * variance + self._now.of_colour * (
+            colour - self._least_colour()
+        ).relu().mean(2, keepdim=True)
         cavity = self._observation - left / colour * (self._noise.sqrt() / share)
         observation, noise = self._from_adcs(cavity, variance * self._noise)
         self._observation = _damped(self._observation, observation, self._now.adc_damping)

@@ -25,8 +25,6 @@ from unfolded_mm.system.planes import energy, row_energy
 # With message passing, a frame is run again with its middle layers repeated this often if the last layer still moved
 # x by this share of the noise. That happens at high SNR, where each layer gains only a few dB.
 _REPEATS, _UNSETTLED = 3, 0.03
-# A crowd overloads all ADCs at once, and the amplitudes of such symbols are found in many small steps.
-_UNSETTLED_IN_CROWD = 0.005
 # With shortcuts, a frame may stop from this layer on, if no device's log ratio is nearer to zero than this.
 _FIRST_STOP, _DOUBT = 4, 4.0
 # The default tolerance. Weights with covariance layers need only a good start, and on easy frames a rough one.
@@ -191,8 +189,7 @@ class Guarded(Stack):
                 # The exact likelihood can be right and still leave the ADC's distortion in this linear residual.
                 if not self.network.architecture.exact_likelihood:
                     failed |= suspect & _overlooked(left, pilots, estimate.active)
-        unsettled = _UNSETTLED_IN_CROWD if capture.site is not None and capture.site.parallel else _UNSETTLED
-        return replace(estimate, redone=failed), failed, (_moved(last) > unsettled) & ~stopped
+        return replace(estimate, redone=failed), failed, (_moved(last) > _UNSETTLED) & ~stopped
 
     def _outside_ranges(self, capture: Capture) -> list[str]:
         values = operating_point(capture)
