@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 import unfolded_mm as um
+from unfolded_mm.checking.diagnose import diagnose
 from unfolded_mm.checking.fit import Fit
 from unfolded_mm.checking.measure import Measurement
 from unfolded_mm.evaluation.sweep import Sweep
@@ -47,6 +48,10 @@ def run(*arguments, cwd=None, check=True, **options):
 @torch.no_grad()
 def measure(capture, result):
     return Measurement.of(capture, result, Fit(capture, result, capture.devices).powers)
+
+
+def diagnosed(capture, result, measurement, name="the estimator", guessed=frozenset()):
+    return diagnose(capture, result, measurement, name, guessed, capture)
 
 
 def run_sweep(config, folder):

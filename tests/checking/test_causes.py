@@ -7,8 +7,7 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import arrays_of, measure
-from unfolded_mm.checking.diagnose import diagnose
+from tests.helpers import arrays_of, diagnosed, measure
 
 SIZES = {"antennas": 32, "devices": 80, "pilot_length": 40, "channel": "rayleigh"}
 ADCS = {
@@ -149,7 +148,7 @@ def test_devices_with_one_pilot(scale):
 def test_what_the_model_lacks_is_unexplained(changes):
     capture = um.Capture(**arrays("4 bits", **changes))
     result = um.build_estimator("unfolded_plus")(capture)
-    found = diagnose(capture, result, measure(capture, result))
+    found = diagnosed(capture, result, measure(capture, result))
     assert len(found.faults) == 1 and "unexplained" in found.faults[0]
     assert not found.explained
 
@@ -157,7 +156,7 @@ def test_what_the_model_lacks_is_unexplained(changes):
 def test_a_poor_fit_in_a_busy_cell_is_reported_with_no_cause():
     capture = um.Capture(**arrays("4 bits", pilot_length=14))
     shrunk = Spoilt(lambda H, s: (0.35 * H, s))(capture)
-    found = diagnose(capture, shrunk, measure(capture, shrunk), "mine")
+    found = diagnosed(capture, shrunk, measure(capture, shrunk), "mine")
     assert re.match(r"the fit is bad, and its cause unexplained: mine leaves 4\d%", found.faults[0])
 
 

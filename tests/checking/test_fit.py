@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from tests.helpers import arrays_of, measure, small
-from unfolded_mm.checking.diagnose import diagnose
+from tests.helpers import arrays_of, diagnosed, measure, small
 from unfolded_mm.checking.refit import Refit
 from unfolded_mm.registry import ESTIMATORS
 from unfolded_mm.simulation.ranges import Ranges
@@ -73,7 +72,7 @@ def test_random_points_raise_no_fault(point):
     result = truth(capture)
     # With noise_var called a guess the causes are tested even if there is no symptom.
     for guessed in (frozenset(), frozenset({"noise_var"})):
-        assert not diagnose(capture, result, measure(capture, result), guessed=guessed).faults
+        assert not diagnosed(capture, result, measure(capture, result), guessed=guessed).faults
 
 
 def test_short_binary_pilots_may_collide():
@@ -88,7 +87,7 @@ def test_errors_in_power_about_a_right_median_are_no_fault():
     channels = values["H"] * 10 ** (rng.normal(0, 8, 100) / 20)
     samples = values["R"] + (channels - values["H"]) @ values["D"]
     capture = um.Capture(samples, values["D"], values["g"], values["noise_var"], H=channels)
-    assert not diagnose(capture, truth(capture), measure(capture, truth(capture))).faults
+    assert not diagnosed(capture, truth(capture), measure(capture, truth(capture))).faults
 
 
 @pytest.mark.parametrize(
@@ -106,9 +105,9 @@ def test_a_stated_receiver_is_part_of_the_model(changes):
     result = truth(capture)
     measured = measure(capture, result)
     assert measured.fit.numpy() == pytest.approx(1, abs=0.15)
-    assert not diagnose(capture, result, measured, guessed=frozenset({"noise_var"})).faults
+    assert not diagnosed(capture, result, measured, guessed=frozenset({"noise_var"})).faults
     louder = capture.updated(g=10 * capture.g)
-    (fault,) = diagnose(louder, result, measure(louder, result)).faults
+    (fault,) = diagnosed(louder, result, measure(louder, result)).faults
     assert "dB below what g and D predict" in fault
 
 
@@ -130,7 +129,7 @@ def test_ofdm(changes):
 
     def fault(**wrong):
         wrong = um.Capture(**arrays_of(capture) | capture_keys | wrong)
-        (only,) = diagnose(wrong, truth(capture), measure(wrong, truth(capture))).faults
+        (only,) = diagnosed(wrong, truth(capture), measure(wrong, truth(capture))).faults
         return only
 
     capture_keys = {key: getattr(capture, key) for key in ("subcarrier_spacing", "subcarriers", "frequency_domain")}
@@ -150,4 +149,4 @@ def test_tiny_and_empty_captures_are_examined_without_error(sizes, bits, activit
     assert measured.fit.isfinite().all()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert not diagnose(capture, truth(capture), replace(measured, symptoms=frozenset({"noise"}))).faults
+        assert not diagnosed(capture, truth(capture), replace(measured, symptoms=frozenset({"noise"}))).faults

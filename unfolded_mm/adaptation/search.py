@@ -93,7 +93,8 @@ def _extended(trial: Trial, hypotheses: Sequence[Hypothesis]) -> Trial:
     if not (new := [each for each in model if each not in trial.model]):
         return trial
     if shared := {each: model[each] for each in new if not each.per_frame}:
-        trial = trial.under(trial.model.holding(shared))
+        # Interferers that were found before a site may have taken up its devices' signals.
+        trial = trial.under(trial.model.without_added_devices.holding(shared))
     return _fitted(trial, new)
 
 

@@ -44,9 +44,9 @@ def diagnose(
     capture: Capture,
     result: Estimate,
     measurement: Measurement,
-    name: str = "the estimator",
-    guessed: frozenset[str] = frozenset(),
-    stated: Capture | None = None,
+    name: str,
+    guessed: frozenset[str],
+    stated: Capture,
 ) -> Diagnosis:
     """Name what is wrong with ``capture``, or with the estimator ``name`` that gave ``result``.
 
@@ -56,7 +56,7 @@ def diagnose(
     """
     everything = torch.arange(capture.frames, device=capture.R.device)
     names, blank = everything if capture.numbers is None else capture.numbers, measurement.blank
-    stated, faults = (stated or capture).updated(numbers=names), [measurement.shared] if measurement.shared else []
+    stated, faults = stated.updated(numbers=names), [measurement.shared] if measurement.shared else []
     if blank.any():
         where = "every frame" if blank.all() and names is everything else listed(names[blank])
         value = "constant" if capture.samples[blank].any() else "all zero"

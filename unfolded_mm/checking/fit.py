@@ -45,7 +45,7 @@ class Fit:
         if result is self.result:
             return self
         other = replace(self, result=result)
-        vars(other).update({name: value for name, value in vars(self).items() if name == "problem"})
+        vars(other)["problem"] = self.problem
         return other
 
     @lazy

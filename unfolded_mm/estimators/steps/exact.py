@@ -29,7 +29,7 @@ from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex,
 
 # With more rows to a block than this, the directions share one decomposition.
 _MOST_ROWS, _ROUNDS = 48, 2
-# One covariance for all devices makes their variances nearly separable, so with such a site fewer rows are enough.
+# One covariance for all devices makes their variances nearly separable, so with unlike pilots fewer rows are enough.
 _MOST_ROWS_AT_SITE = 12
 # ``Overloaded`` keeps a slots x slots matrix for each row, with at most so many entries in all.
 _MOST_ENTRIES = 2**23
@@ -52,7 +52,6 @@ class Shares(NamedTuple):
         of_signs: signs do not show a signal's amplitude, so this share of 1-bit ADCs' correlated distortion stays.
         of_colour: this share of the noise that some directions have above the others is the prediction's error. The
             ADCs must be told of it, or they only confirm the prediction.
-        quietest: with pilots in bursts, no symbol's signal is known better than this share of the mean error.
         error, noise, onsager: their odds are factors on the variance that the ADCs are told, on the one that the prior
             is told, and on that of the prior's message.
         load: from an earlier estimate x, the first variances are |x|^2 times the odds of this.
@@ -66,7 +65,6 @@ class Shares(NamedTuple):
     memory: Any = 0.6
     of_signs: Any = 0.25
     of_colour: Any = 0.5
-    quietest: Any = 0.1
     error: Any = 0.5
     noise: Any = 0.5
     onsager: Any = 0.5
@@ -252,16 +250,16 @@ class Exact(Step):
 
     def _relinearise(self, left: Tensor, free: Tensor, parts: list[_Part]) -> None:
         """About z - S^-1 (z - P m) / diag(S^-1), which is each slot's signal as the other slots predict it."""
-        colour, bursty = self._colour, self._problem.pilots.bursty
+        colour, pilots = self._colour, self._problem.pilots
         share = (free / colour).mean((1, 2), keepdim=True)
         excess = (abs2(left / colour).mean((1, 2), keepdim=True) / share).clamp_min(1)
-        if self._problem.pilots.slots.crest is not None or bursty:
+        if pilots.slots.crest is not None or pilots.bursty:
             by_slot = torch.ones_like(free[..., :1])
             for solver, _, slots in parts:
                 by_slot[slots] = 1 - solver.leverage()
             share = by_slot * colour.reciprocal().mean(2, keepdim=True)
         share, error = share.clamp_min(1e-4), ((1 - free).clamp_min(1e-9) * colour).mean((1, 2), keepdim=True)
-        variance = (excess / share - 1).maximum(error * (self._now.quietest if bursty else 1))
+        variance = (excess / share - 1).maximum(error)
         variance = _odds(self._now.error) * variance + self._now.of_colour * (
             colour - self._least_colour()
         ).relu().mean(2, keepdim=True)
@@ -294,6 +292,6 @@ def _solvers(
         return [(Overloaded, 0, most), (matched, most + 1, math.inf)]
     if prior != "full":
         return [(Separable if prior == "white" else matched, 0, math.inf)]
-    most = _MOST_ROWS if site is None or len(site.weights) > 1 else _MOST_ROWS_AT_SITE
+    most = _MOST_ROWS_AT_SITE if site and len(site.weights) == 1 and problem.pilots.nearly_iid else _MOST_ROWS
     # Among many undecided rows with like pilots, a fit that keeps the mean gains can diverge.
     return [(PerDirection, 0, most), (matched if resuming else Separable, most + 1, math.inf)]
