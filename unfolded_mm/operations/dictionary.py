@@ -48,13 +48,13 @@ def unpacked(values: Tensor) -> Tensor:
 
 @lru_cache(maxsize=8)
 @torch.inference_mode(False)
-def subarrays(geometry: Geometry, coherence: float = _COHERENCE) -> list[Subarray]:
+def subarrays(geometry: Geometry, coherence: float = _COHERENCE, per_port: int = _MOST_PER_PORT) -> list[Subarray]:
     """They are made once, on the CPU."""
     parts = (
         part for panel in range(geometry.panels) for part in _cut(geometry, np.flatnonzero(geometry.panel == panel))
     )
     with torch.device("cpu"):
-        return [_subarray(geometry, part, coherence) for part in parts]
+        return [_subarray(geometry, part, coherence, per_port) for part in parts]
 
 
 def _cut(geometry: Geometry, ports: np.ndarray) -> list[np.ndarray]:
@@ -66,7 +66,7 @@ def _cut(geometry: Geometry, ports: np.ndarray) -> list[np.ndarray]:
     return [part for half in halves for part in _cut(geometry, np.sort(half))]
 
 
-def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float) -> Subarray:
+def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float, per_port: int) -> Subarray:
     """Greedily, from the horizon outwards: a candidate is taken if no vector so far is close enough to it."""
     groups = [ports[geometry.polarisation[ports] == label] for label in np.unique(geometry.polarisation[ports])]
     index = np.arange(_CANDIDATES)
@@ -78,7 +78,7 @@ def _subarray(geometry: Geometry, ports: np.ndarray, coherence: float) -> Subarr
     size = steering.shape[1]
     chosen: list[int] = []
     best, nearest = torch.zeros_like(mass), torch.zeros_like(mass, dtype=torch.long)
-    while len(chosen) < _MOST_PER_PORT * size and (open_ := best < coherence**2).any():
+    while len(chosen) < per_port * size and (open_ := best < coherence**2).any():
         chosen.append(int(open_.byte().argmax()))
         match = abs2(steering @ steering[chosen[-1]].conj()) / size**2
         best, nearest = best.maximum(match), torch.where(match > best, len(chosen) - 1, nearest)

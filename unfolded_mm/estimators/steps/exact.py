@@ -191,6 +191,9 @@ class Exact(Step):
         variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-3))
         variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
         score = (u - x) * (1 / noise)
+        if self._leakage is not None:
+            # The denoiser's variances jump between layers, and it is then better to damp m itself than its parts.
+            x = x - (1 - self._now.damping) * (variances - self._messages[1]) * (score - self._messages[2])
         messages = zip(self._messages, (x, variances, score), strict=True)
         self._messages = [_damped(old, new, self._now.damping) for old, new in messages]
 
