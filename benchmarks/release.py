@@ -208,7 +208,7 @@ def impaired(seed: tuple[str, int]) -> tuple[dict, um.Capture]:
 
 def impaired_captures() -> Iterator[Case]:
     for index in range(mismatch.CAPTURES):
-        keys, capture = impaired(("impaired, for the manual", index))
+        keys, capture = impaired(("impaired, as reported", index))
         faults = [key for key in keys if hasattr(Impairments, key)]
         yield Case(f"{index}: {' '.join(faults)}", partial(list, [capture]))
 

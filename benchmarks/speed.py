@@ -36,9 +36,9 @@ def throughput() -> None:
             jobs["unfolded_plus, fused=false"] = partial(um.estimate, capture, fused=False)
             jobs["mm, screen=false"] = partial(um.estimate, capture, "mm", screen=False)
             jobs["unfolded_plus, precision=double"] = partial(um.estimate, capture, precision="double")
-            jobs["unfolded_plus, tolerance=0.05"] = quick = partial(um.estimate, capture, tolerance=0.05)
+            jobs["unfolded_plus, covariance_layers=0"] = quick = partial(um.estimate, capture, covariance_layers=0)
             loss = um.score(quick(), capture).nmse_db - um.score(um.estimate(capture), capture).nmse_db
-            print(f"tolerance=0.05 loses {loss:.2f} dB")
+            print(f"covariance_layers=0 loses {loss:.2f} dB")
         times = medians(jobs, rounds)
         alone = {name: partial(um.estimate, capture.select(slice(1)), um.build_estimator(name)) for name in NAMES}
         single, floor = medians(alone, 3 * rounds), times["floor"] / FRAMES

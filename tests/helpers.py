@@ -47,7 +47,7 @@ def run(*arguments, cwd=None, check=True, **options):
 
 @torch.no_grad()
 def measure(capture, result):
-    return Measurement.of(capture, result, Fit(capture, result, capture.devices).powers)
+    return Measurement.of(capture, result, Fit(capture, result, capture.devices).powers, False)
 
 
 def diagnosed(capture, result, measurement, name="the estimator", guessed=frozenset()):

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import unfolded_mm as um
-from benchmarks.mismatch import ODD_CHANNELS
+from benchmarks.mismatch import ODD_CHANNELS, drawn
 from unfolded_mm.simulation.channels import Links
 from unfolded_mm.simulation.seeds import complex_normal
 from unfolded_mm.system.planes import unit_rows
@@ -70,3 +70,31 @@ def test_few_devices_at_a_ring_that_is_not_stated_lose_nothing_at_1_bit():
 def test_dead_antennas_are_found_in_signs_alone():
     capture = um.simulate(um.Scenario(pilot_length=40, bits=1, dead_antennas=4), 4, 5)
     assert torch.equal(um.estimate(capture).antenna_gains == 0, capture.H.abs().sum((0, 2)) == 0)
+
+
+@pytest.mark.parametrize(
+    ("keys", "frames"),
+    [
+        ({"antennas": 128, "pilot_length": 24, "bits": 2}, 16),
+        ({"antennas": 32, "devices": 60, "pilot_length": 40, "bits": 3}, 1),
+        ({"antennas": 32, "devices": 60, "pilot_length": 60, "bits": 1, "dc_offset_db": -12}, 8),
+    ],
+    ids=["many frames, of which the judge sees few", "one frame", "stuck by an offset"],
+)
+def test_every_dead_antenna_is_found(keys, frames):
+    capture = um.simulate(um.Scenario(**keys, dead_antennas=4), frames, 1)
+    assert torch.equal(um.estimate(capture).antenna_gains == 0, capture.H.abs().sum((0, 2)) == 0)
+
+
+def test_a_strong_interferer_is_not_explained_by_false_alarms():
+    keys = {"antennas": 24, "devices": 40, "pilot_length": 24, "bits": 2, "snr_db": -8, "static_devices": True}
+    capture = um.simulate(um.Scenario(**keys, channel="clusters", clusters=2, interferers=1, interferer_db=10), 4, 5)
+    score = um.score(um.estimate(capture), capture)
+    assert score.false_alarms <= 2 and score.nmse_db < -9
+
+
+def test_a_crowd_at_1_bit_is_a_site_and_no_interferer():
+    capture = drawn(("tune", 118))[1]
+    result = um.estimate(capture)
+    assert um.score(result, capture).nmse_db < -4
+    assert not result.faults and not any("corrected" in note for note in result.notes)

@@ -34,7 +34,7 @@ class Examination:
         snr: the energy per antenna that g and D predict for each device, [F, N].
     """
 
-    def __init__(self, capture: Capture, guessed: frozenset[str]) -> None:
+    def __init__(self, capture: Capture, guessed: frozenset[str] = frozenset()) -> None:
         ratios = (shown := shown_power(capture)) / capture.input_power
         self.capture = capture.updated(input_power=shown) if ratios.log().abs().max() > CLOSE_POWER else capture
         self.guessed, self.occupancy = guessed, float(ratios.median())

@@ -39,7 +39,7 @@ class Measurement:
     symptoms: frozenset[str]
 
     @classmethod
-    def of(cls, capture: Capture, result: Estimate, powers: Tensor, covered: bool = False) -> "Measurement":
+    def of(cls, capture: Capture, result: Estimate, powers: Tensor, covered: bool) -> "Measurement":
         """From ``Fit.powers`` of all frames. ``covered`` says that a correction may have hidden a mistake."""
         fit, total, expected = powers.nan_to_num(torch.finfo(powers.dtype).max).T
         middle, usual = float(fit.median()), capture.activity_ratio * capture.devices

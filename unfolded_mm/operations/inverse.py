@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_mm.operations import kernels
 from unfolded_mm.operations.kernels import Array, Kernel
-from unfolded_mm.system.planes import abs2, identity
+from unfolded_mm.system.planes import identity
 
 # Loops run over zeros up to a multiple of this, so that they have no remainder that is not vectorised.
 _PADDING = 16
@@ -25,24 +25,18 @@ def inverse_and_log_det(matrices: Tensor) -> tuple[Tensor, Tensor]:
 def toeplitz_solve(column: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """C^-1 ``right``, the first column of C^-1, and log det C, for C[i, j] = ``column``[i - j] = conj(C[j, i]).
 
-    This is Levinson's recursion, in O(M^2). ``column`` [n, M] must be in double precision, which the recursion needs.
+    The kernel is Levinson's recursion, in O(M^2). ``column`` [n, M] must be in double precision, which that needs.
     """
     with torch.no_grad():  # this kernel has a backward pass of its own
         fused = kernels.usable(right, column)
     if fused:
         return _Levinson.apply(column, right.to(column))
-    # The prediction-error filter a of order k solves C_k a = (error, 0, ..., 0). Mirrored, it extends the solution.
-    error, backwards = column[:, :1].real, column.flip(1)
-    predictor, solved, log_det = torch.ones_like(column[:, :1]), right[:, :1] / error, error.log()
-    for order in range(1, column.shape[1]):
-        row = backwards[:, -order - 1 : -1]
-        reflection = (row * predictor).sum(1, keepdim=True) / error
-        missing = right[:, order, None] - (row * solved).sum(1, keepdim=True)
-        predictor = torch.nn.functional.pad(predictor, (0, 1))
-        predictor, error = predictor - reflection * predictor.flip(1).conj(), error * (1 - abs2(reflection))
-        solved = torch.nn.functional.pad(solved, (0, 1)) + missing / error * predictor.flip(1).conj()
-        log_det = log_det + error.log()
-    return solved, predictor / error, log_det[:, 0]
+    lags = (index := torch.arange(column.shape[1], device=column.device))[:, None] - index
+    entries = column[:, lags.abs()]
+    factor = torch.linalg.cholesky_ex(entries.where(lags > 0, entries.conj())).L
+    sides = torch.stack((right.to(column), (index == 0).expand_as(column)), dim=2)
+    solved, first = torch.cholesky_solve(sides, factor).unbind(2)
+    return solved, first, 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
 
 
 class _Levinson(torch.autograd.Function):
@@ -84,9 +78,10 @@ def _levinson_of(column: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]
 
 @Kernel
 def _levinson(columns: Array, rights: Array, solutions: Array, firsts: Array, errors: Array) -> None:
-    """The loop of ``toeplitz_solve``, in place, on real and imaginary parts.
+    """``toeplitz_solve``, in place, on real and imaginary parts.
 
-    a is the predictor, b its mirror image and z the solution. b and the matrix's row c grow to the left.
+    The prediction-error filter a of order k solves C_k a = (error, 0, ..., 0). Its mirror image b extends the solution
+    z. b and the matrix's row c grow to the left.
     """
     size = columns.shape[1]
     ar, ai, br, bi, cr, ci, zr, zi = work = np.empty((8, size + _PADDING))

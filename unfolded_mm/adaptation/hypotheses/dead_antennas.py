@@ -1,6 +1,5 @@
 """Dead antennas, as gains [M] of 0 or 1: those whose samples have nothing to do with the others'."""
 
-import torch
 from torch import Tensor
 
 from unfolded_mm.adaptation.hypotheses.gains import Gains
@@ -25,7 +24,7 @@ class DeadAntennas(Gains):
         return fit.capture.site is None and bool(_silent(fit, _SURE).any())
 
     def propose(self, fit: Fit, model: ChannelModel) -> Tensor | None:
-        held = model.get(self, torch.ones_like(fit.capture.samples[0, :, 0]))
+        held = model.get(self, fit.capture.R.new_ones(fit.capture.antennas))
         return None if (alive := held * ~_silent(fit, _LIKELY)).equal(held) else alive
 
     def describe(self, capture: Capture, result: Estimate, value: Tensor) -> str:

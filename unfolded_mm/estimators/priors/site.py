@@ -20,7 +20,7 @@ class SitePrior(nn.Module):
         overloaded: whether there are more devices than pilot symbols.
     """
 
-    def __init__(self, site: Site, overloaded: bool = True) -> None:
+    def __init__(self, site: Site, overloaded: bool) -> None:
         super().__init__()
         self.site, self.overloaded = site, overloaded
 

@@ -211,10 +211,10 @@ class Guarded(Stack):
 @torch.no_grad()
 def _moved(iterate: Iterate) -> Tensor:
     """How far the layer has moved x, per antenna and row in use, in units of the noise, [F]."""
-    problem, change = iterate.problem, (iterate.x - iterate.previous).flatten(1)
+    problem = iterate.problem
     modes = ((problem.snr > 1).sum((1, 2, 3)) / problem.capture.devices).clamp_min(1)  # a device's, above the noise
     rows = (iterate.llr > 0).sum(1).clamp_min(1) * modes * problem.capture.antennas
-    return torch.linalg.vector_norm(change, dim=1).square() / rows
+    return energy(iterate.x - iterate.previous) / rows
 
 
 def _settled(iterate: Iterate, tolerance: Tensor | float) -> Tensor:
