@@ -76,7 +76,7 @@ def test_dead_antennas_are_found_in_signs_alone():
     ("keys", "frames"),
     [
         ({"antennas": 128, "pilot_length": 24, "bits": 2}, 16),
-        ({"antennas": 32, "devices": 60, "pilot_length": 40, "bits": 3}, 1),
+        ({"antennas": 64, "devices": 100, "pilot_length": 40, "bits": 3}, 1),
         ({"antennas": 32, "devices": 60, "pilot_length": 60, "bits": 1, "dc_offset_db": -12}, 8),
     ],
     ids=["many frames, of which the judge sees few", "one frame", "stuck by an offset"],

@@ -13,7 +13,7 @@ from unfolded_mm.system.planes import abs2, energies, unit_rows
 
 # Fading and noise spread the working antennas too. The first dead one lies so many quartiles below the median, in dB,
 # and any other so many.
-_SURE, _LIKELY = 10, 7
+_SURE, _LIKELY = 10, 8
 
 
 class DeadAntennas(Gains):
