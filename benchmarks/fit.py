@@ -8,6 +8,7 @@ from torch import nn
 
 import unfolded_mm as um
 from benchmarks.timing import medians
+from tests.helpers import diagnosed, measure
 from unfolded_mm.simulation.ranges import Ranges
 from unfolded_mm.simulation.seeds import generator
 
@@ -43,7 +44,10 @@ def fit() -> None:
 
 def _cost(model: nn.Module, frames: int) -> float:
     capture = um.simulate(frames=frames)
-    seconds = medians(
-        {check: partial(um.estimate, capture, model, adapt="off", check=check) for check in (True, False)}, rounds=15
-    )
-    return seconds[True] / seconds[False] - 1
+    result = model(capture)
+    jobs = {
+        "estimate": partial(model.requires_grad_(False), capture),
+        "check": lambda: diagnosed(capture, result, measure(capture, result)),
+    }
+    seconds = medians(jobs, rounds=15)
+    return seconds["check"] / seconds["estimate"]

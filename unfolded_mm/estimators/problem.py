@@ -168,7 +168,7 @@ class Problem:
         elif variance.shape[2] > 1 and self.pilots.bursty:
             pooled = partial(torch.mean, dim=1, keepdim=True)
         observation, noise = self.cells.linearise(
-            slots.to_samples(prediction), slots.sample_variance(variance), pooled, 1.0 if profile is None else profile
+            slots.to_samples(prediction), slots.sample_variance(variance), pooled, profile
         )
         observation = observation if self.nudge is None else observation + self.nudge
         return slots.from_samples(observation), slots.slot_variance(noise)

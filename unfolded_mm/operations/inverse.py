@@ -1,7 +1,5 @@
 """Inverses of many positive definite matrices: dense ones, and Toeplitz ones by Levinson's recursion."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -27,36 +25,17 @@ def toeplitz_solve(column: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tenso
 
     The kernel is Levinson's recursion, in O(M^2). ``column`` [n, M] must be in double precision, which that needs.
     """
-    with torch.no_grad():  # this kernel has a backward pass of its own
-        fused = kernels.usable(right, column)
-    if fused:
-        return _Levinson.apply(column, right.to(column))
+    if kernels.usable(right, column):
+        solved, first = column.new_empty(2, *column.shape)
+        errors = column.real.new_empty(column.shape)
+        _levinson(column, right.to(column), solved, first, errors)
+        return solved, first, errors.log().sum(1)
     lags = (index := torch.arange(column.shape[1], device=column.device))[:, None] - index
     entries = column[:, lags.abs()]
     factor = torch.linalg.cholesky_ex(entries.where(lags > 0, entries.conj())).L
     sides = torch.stack((right.to(column), (index == 0).expand_as(column)), dim=2)
     solved, first = torch.cholesky_solve(sides, factor).unbind(2)
     return solved, first, 2 * factor.diagonal(dim1=1, dim2=2).real.log().sum(1)
-
-
-class _Levinson(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, column: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        solved, first, _ = results = _levinson_of(column, right)
-        ctx.save_for_backward(column, solved, first)
-        return results
-
-    @staticmethod
-    def backward(ctx: Any, to_solved: Tensor, to_first: Tensor, to_log_det: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of C is -C^-1 g z^H for a solution z with the gradient g, and C^-1 for log det C."""
-        column, solved, first = ctx.saved_tensors
-        size, to_right = column.shape[1], _levinson_of(column, to_solved)[0]
-        vectors = torch.stack((solved, first, to_right, _levinson_of(column, to_first)[0]), dim=1)
-        spectra = torch.fft.ifft(vectors, 2 * size, norm="forward")
-        spectrum = to_log_det[:, None] * quadratic_forms(first, 2 * size)
-        spectrum = spectrum - (spectra[:, :2].conj() * spectra[:, 2:]).real.sum(1)
-        sums = torch.fft.rfft(spectrum, norm="forward")[:, :size]  # along each diagonal and its mirror image
-        return torch.cat((sums[:, :1], 2 * sums[:, 1:]), dim=1), to_right
 
 
 def quadratic_forms(first: Tensor, count: int) -> Tensor:
@@ -67,13 +46,6 @@ def quadratic_forms(first: Tensor, count: int) -> Tensor:
     ramp = first.shape[1] - 2 * torch.arange(first.shape[1], device=first.device)
     plain, ramped = torch.fft.ifft(torch.stack((first, first * (ramp / first[:, :1].real))), count, norm="forward")
     return (plain.real * ramped.real).addcmul_(plain.imag, ramped.imag)
-
-
-def _levinson_of(column: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    solved, first = column.new_empty(2, *column.shape)
-    errors = column.real.new_empty(column.shape)
-    _levinson(column.detach().resolve_conj(), right.detach().resolve_conj(), solved, first, errors)
-    return solved, first, errors.log().sum(1)
 
 
 @Kernel

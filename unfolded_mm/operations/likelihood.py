@@ -23,6 +23,8 @@ _NARROW = 1e-3
 _RUN, _MOST_LOCAL = 9, 2.0
 # The range of the factor that pins a 1-bit prediction to its power, and the least information times the variance.
 _PINNED, _LEAST_INFORMATION = (0.7, 1.2), 1e-4
+# Antennas that have a noise each are taken to be alike within the factor that so many samples give by chance.
+_CHANCE, _SAMPLES = 1.5, 32
 _mean = partial(torch.mean, dim=(1, 2), keepdim=True)
 
 
@@ -90,7 +92,7 @@ class Cells:
         prediction: Tensor,
         variance: Tensor,
         pooled: Callable[[Tensor], Tensor] = _mean,
-        profile: Tensor | float = 1.0,
+        profile: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The Gaussian observation that says what the cells do, given a ``prediction`` of the noiseless signal.
 
@@ -100,10 +102,10 @@ class Cells:
 
         Args:
             pooled: averages over the samples that are alike, by default all. Each such set has a variance of its own.
-            profile: the factor [F, 1, 1, M] on ``variance`` at each antenna.
+            profile: the factor [F, 1, 1, M] on ``variance`` at each antenna. Each then has a noise of its own.
 
         Returns:
-            The observation, and its noise variance [F, 1, samples or 1, 1].
+            The observation, and its noise variance [F, 1, samples or 1, M or 1].
         """
         thermal = self.thermal.amin(-1, keepdim=True)
         spread = variance + thermal
@@ -113,16 +115,26 @@ class Cells:
             pinned = (wanted / (_mean(_powers(prediction)) + 1e-6)).sqrt().clamp(*_PINNED)
             prediction = prediction * torch.where(self.sign_power > 0, pinned, 1)
 
-        spreads = variance * profile + self.thermal
-        score, information = self.derivatives(prediction, spreads)
+        variances = variance if profile is None else variance * profile
+        score, information = self.derivatives(prediction, spreads := variances + self.thermal)
         if spreads.shape[-1] > 1:
-            share = _usable_share(information)
+            share = _usable_share(information) if profile is None else _levelling(score, information)
             score, information = score * share, information * share
         # The score's power equals the mean information when ``variance`` is right. When it is too small the power
         # is the larger, and dividing by that keeps the observation from overshooting.
         information = pooled(information.mean(3, keepdim=True)).maximum(pooled(_powers(score)))
         noise = information.maximum(_LEAST_INFORMATION / spread).reciprocal()
-        return torch.addcmul(prediction, score, noise), (noise - variance).maximum(thermal)
+        observation = torch.addcmul(prediction, score, noise)
+        if profile is None:
+            return observation, (noise - variance).maximum(thermal)
+        return observation, (noise * share - variances).maximum(self.thermal)
+
+
+def _levelling(score: Tensor, information: Tensor) -> Tensor:
+    """The factors [F, 1, 1, M] that give all antennas the mean information, as far as they differ beyond chance."""
+    share = (information.mean((1, 2, 3), keepdim=True) / _mean(information).maximum(2 * _mean(score.square()))).detach()
+    chance = _CHANCE ** max(_SAMPLES / score.shape[2], 1) ** 0.5
+    return share / share.clamp(1 / chance, chance)
 
 
 def _usable_share(information: Tensor) -> Tensor:

@@ -140,8 +140,6 @@ class Training:
 
         if isinstance(network, UnfoldedMM):
             network.site = None  # one that it holds is not that of these frames
-            # Only the covariance prior has a kernel with a backward pass, and so gains enough to pay for loading them.
-            vars(network)["fused"] = network.covariance is not None
         self._module, self._stop = TrainingModule(network, frames, loss, optimiser, shared), Stop()
         board = TrainingBoard(folder / "tensorboard", self._module, step, self._stop)
         self.trainer = _trainer(dict(options), checkpoint_every, folder, board, self._stop)
@@ -188,7 +186,7 @@ class Training:
         models = {"this model": module.network, "its starting point": self._start()}
         for name, model in models.items():
             if type(model) is UnfoldedMM:
-                models[name] = Guarded(model, module.frames.ranges, bool(module.optimiser.early), fused=model.fused)
+                models[name] = Guarded(model, module.frames.ranges, bool(module.optimiser.early), fused=False)
         return Comparison(models | references(module.network), module.frames.held_out())
 
     def _start(self) -> nn.Module:

@@ -29,8 +29,6 @@ from unfolded_mm.system.planes import abs2, marked_first, take_rows, to_complex,
 
 # With more rows to a block than this, the directions share one decomposition.
 _MOST_ROWS, _ROUNDS = 48, 2
-# One covariance for all devices makes their variances nearly separable, so with unlike pilots fewer rows are enough.
-_MOST_ROWS_AT_SITE = 12
 # ``Overloaded`` keeps a slots x slots matrix for each row, with at most so many entries in all.
 _MOST_ENTRIES = 2**23
 # With fewer slots than this, a direction's residual says less of its noise.
@@ -116,6 +114,10 @@ class Exact(Step):
         # w, [F, slots or 1, 1], and each direction's noise over that, [F, 1, J or 1].
         self._noise = torch.ones_like(problem.thermal[:, 0])
         self._lasting = shares[0].of_signs * self._distortion() if problem.one_bit else 0
+        self._floor = torch.ones_like(self._observation.real[:, :1])  # the ADCs' own part of the colour
+        # Each direction's share in each antenna, [M or 1, J]. Those of a site favour some, whose noise then differs.
+        site = problem.capture.site
+        self._mixing = abs2(site.eigen[0]).to(self._floor) if site else self._floor[0] / self._basis.size
         self._colour = self._least_colour()
         self._resuming = isinstance(start, Estimate)
         self._solvers = _solvers(problem, prior, self._resuming)
@@ -125,8 +127,7 @@ class Exact(Step):
             return
         if start is None:
             # Devices that share their angles hide each other, and one with unusual modes rises late.
-            shared = problem.capture.shared_angles or problem.capture.site is not None
-            negligible = 0 if shared else NEGLIGIBLE / problem.pilots.modes**2
+            negligible = 0 if site or problem.capture.shared_angles else NEGLIGIBLE / problem.pilots.modes**2
             variances, self.first_llr = likeliest_powers(problem, self._observation, negligible)
             start = self._whitened(variances)
         # The prior's message: x, gamma and a score. m = x - gamma score then gives x whatever gamma a solver fits.
@@ -191,8 +192,8 @@ class Exact(Step):
         variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-3))
         variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
         score = (u - x) * (1 / noise)
-        if self._leakage is not None:
-            # The denoiser's variances jump between layers, and it is then better to damp m itself than its parts.
+        if self._leakage is not None and self._problem.capture.band is None:
+            # The denoiser's variances jump between layers, so m itself is damped and not its parts. OFDM loses by that.
             x = x - (1 - self._now.damping) * (variances - self._messages[1]) * (score - self._messages[2])
         messages = zip(self._messages, (x, variances, score), strict=True)
         self._messages = [_damped(old, new, self._now.damping) for old, new in messages]
@@ -219,13 +220,13 @@ class Exact(Step):
             noise = self._noise.mean(1, keepdim=True)
             load = (variances / (variances + noise)).sum(1, keepdim=True).mean(2, keepdim=True) / signal.shape[1]
             odds = _odds(load.clamp_max(_MOST_LOAD))
-            cavity = signal.lerp(self._observation, -odds.to(signal))
-            self._observation, self._noise = self._from_adcs(cavity, odds * noise * _odds(self._now.error))
+            cavity = self._basis.synthesise(signal.lerp(self._observation, -odds.to(signal)))
+            self._ask_adcs(cavity, odds * noise * _odds(self._now.error), 1)
         score = to_complex(self.operator.adjoint(to_planes((self._observation - signal) * (1 / self._noise))))
         self._messages = [x, variances.minimum(_MOST_VARIANCE * self._noise.mean(1, keepdim=True)), score]
 
     def _least_colour(self) -> Tensor:
-        return 1 + self._lasting / self._noise.mean(1, keepdim=True)
+        return self._floor + self._lasting / self._noise.mean(1, keepdim=True)
 
     @torch.no_grad()
     def _distortion(self) -> Tensor:
@@ -253,28 +254,37 @@ class Exact(Step):
 
     def _relinearise(self, left: Tensor, free: Tensor, parts: list[_Part]) -> None:
         """About z - S^-1 (z - P m) / diag(S^-1), which is each slot's signal as the other slots predict it."""
-        colour, pilots = self._colour, self._problem.pilots
-        share = (free / colour).mean((1, 2), keepdim=True)
-        excess = (abs2(left / colour).mean((1, 2), keepdim=True) / share).clamp_min(1)
+        colour, pilots, basis = self._colour, self._problem.pilots, self._basis
+        kept, errors = (free / colour).mean(1, keepdim=True), (1 - free.mean(1, keepdim=True)).clamp_min(1e-9) * colour
+        mean, error = kept.mean(2, keepdim=True), errors.mean(2, keepdim=True)
+        excess = (abs2(left / colour).mean((1, 2), keepdim=True) / mean).clamp_min(1)
+        share, own, profile = (each @ self._mixing.T for each in (kept, self._floor, errors / error))
         if pilots.slots.crest is not None or pilots.bursty:
             by_slot = torch.ones_like(free[..., :1])
             for solver, _, slots in parts:
                 by_slot[slots] = 1 - solver.leverage()
-            share = by_slot * colour.reciprocal().mean(2, keepdim=True)
-        share, error = share.clamp_min(1e-4), ((1 - free).clamp_min(1e-9) * colour).mean((1, 2), keepdim=True)
-        variance = (excess / share - 1).maximum(error)
-        variance = _odds(self._now.error) * variance + self._now.of_colour * (
-            colour - self._least_colour()
-        ).relu().mean(2, keepdim=True)
-        cavity = self._observation - left / colour * (self._noise.sqrt() / share)
-        observation, noise = self._from_adcs(cavity, variance * self._noise)
-        self._observation = _damped(self._observation, observation, self._now.adc_damping)
-        self._noise = _damped(self._noise, noise, self._now.adc_damping)
+            share = by_slot * share * (colour.reciprocal().mean(2, keepdim=True) / mean)
+        share = share.clamp_min(1e-4)
+        variance = (excess / (share * own) - 1).mean(2, keepdim=True) / (profile / own).mean(2, keepdim=True)
+        coloured = (colour - self._least_colour()).relu().mean(2, keepdim=True)
+        variance = _odds(self._now.error) * variance.maximum(error) + self._now.of_colour * coloured
+        cavity = basis.synthesise(self._observation) - basis.synthesise(left / colour) * (self._noise.sqrt() / share)
+        self._ask_adcs(
+            cavity,
+            variance * self._noise,
+            self._now.adc_damping,
+            profile[:, None] if self._problem.capture.site else None,
+        )
 
-    def _from_adcs(self, cavity: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Their message, a new z and w, about a signal that is CN(``cavity``, ``variance``)."""
-        observation, noise = self._problem.relinearised(to_planes(self._basis.synthesise(cavity)), variance[:, None])
-        return self._basis.analyse(to_complex(observation)), noise[:, 0]
+    def _ask_adcs(
+        self, cavity: Tensor, variance: Tensor, damping: Tensor | float, profile: Tensor | None = None
+    ) -> None:
+        """Take their message, a new z and w, about a signal at the antennas that is CN(``cavity``, ``variance``)."""
+        observation, noise = self._problem.relinearised(to_planes(cavity), variance[:, None], profile)
+        self._observation = _damped(self._observation, self._basis.analyse(to_complex(observation)), damping)
+        noise = _damped(self._noise * self._floor, (noise if profile is None else noise @ self._mixing)[:, 0], damping)
+        self._noise = noise.reciprocal().mean(2, keepdim=True).reciprocal()
+        self._floor = (noise / self._noise).mean(1, keepdim=True).detach()
 
 
 def _odds(share: Any) -> Any:
@@ -289,12 +299,11 @@ def _solvers(
     problem: Problem, prior: str, resuming: bool
 ) -> list[tuple[Callable[[Tensor, Tensor], Solver], int, float]]:
     """Each kind, with the fewest and the most rows that it takes."""
-    site, matched = problem.capture.site, partial(Separable, rounds=_ROUNDS)
+    matched = partial(Separable, rounds=_ROUNDS)
     if prior == "remembered":
         most = _MOST_ENTRIES // problem.pilots.operator.blocks()[1].shape[1] ** 2
         return [(Overloaded, 0, most), (matched, most + 1, math.inf)]
     if prior != "full":
         return [(Separable if prior == "white" else matched, 0, math.inf)]
-    most = _MOST_ROWS_AT_SITE if site and len(site.weights) == 1 and problem.pilots.nearly_iid else _MOST_ROWS
     # Among many undecided rows with like pilots, a fit that keeps the mean gains can diverge.
-    return [(PerDirection, 0, most), (matched if resuming else Separable, most + 1, math.inf)]
+    return [(PerDirection, 0, _MOST_ROWS), (matched if resuming else Separable, _MOST_ROWS + 1, math.inf)]
