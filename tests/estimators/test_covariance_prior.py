@@ -8,6 +8,7 @@ import torch
 from scipy.linalg import toeplitz
 
 import unfolded_mm as um
+from benchmarks.ofdm import on_grid_paths
 from tests.helpers import RING, distance, scored, small
 from unfolded_mm.estimators.baselines.nomp import NompPrior
 from unfolded_mm.estimators.priors.covariance import CovariancePrior
@@ -136,3 +137,11 @@ def test_layers_that_diverge_leave_the_frame_as_it_was():
         model(capture).channels,
         um.build_estimator("unfolded_plus", covariance_layers=0, shortcuts=False)(capture).channels,
     )
+
+
+def test_layers_that_collapse_in_an_overloaded_frame_are_left_out():
+    sizes = {"antennas": 16, "devices": 500, "pilot_length": 40, "subcarriers": 16, "max_delay": 1 / 30e3}
+    others = {"pilots": "gaussian", "snr_db": 30, "snr_reference": "total", "bits": None, "frequency_domain": True}
+    capture = um.simulate(um.Scenario(**sizes, **others, channel=on_grid_paths), 6, 77)[1:4]
+    now, plain = (um.estimate(capture, adapt="off", check=False, covariance_layers=count) for count in (None, 0))
+    assert um.score(now, capture).nmse_db < um.score(plain, capture).nmse_db + 0.3

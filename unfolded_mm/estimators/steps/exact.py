@@ -115,9 +115,12 @@ class Exact(Step):
         self._noise = torch.ones_like(problem.thermal[:, 0])
         self._lasting = shares[0].of_signs * self._distortion() if problem.one_bit else 0
         self._floor = torch.ones_like(self._observation.real[:, :1])  # the ADCs' own part of the colour
-        # Each direction's share in each antenna, [M or 1, J]. Those of a site favour some, whose noise then differs.
+        # Each direction's share in each antenna, [M or 1, J]. Those of a site favour some, whose noise then differs,
+        # though signs cannot show that.
         site = problem.capture.site
-        self._mixing = abs2(site.eigen[0]).to(self._floor) if site else self._floor[0] / self._basis.size
+        self._mixing = (
+            abs2(site.eigen[0]).to(self._floor) if site and not problem.one_bit else self._floor[0] / self._basis.size
+        )
         self._colour = self._least_colour()
         self._resuming = isinstance(start, Estimate)
         self._solvers = _solvers(problem, prior, self._resuming)
@@ -192,8 +195,8 @@ class Exact(Step):
         variances = _odds(self._now.onsager) * noise * _odds(slope.clamp(1e-6, 1 - 1e-3))
         variances = variances.minimum(self._whitened(abs2(u) + noise) / self._now.least_precision)
         score = (u - x) * (1 / noise)
-        if self._leakage is not None and self._problem.capture.band is None:
-            # The denoiser's variances jump between layers, so m itself is damped and not its parts. OFDM loses by that.
+        if self._leakage is not None:
+            # The denoiser's variances jump between layers, and it is then better to damp m itself than its parts.
             x = x - (1 - self._now.damping) * (variances - self._messages[1]) * (score - self._messages[2])
         messages = zip(self._messages, (x, variances, score), strict=True)
         self._messages = [_damped(old, new, self._now.damping) for old, new in messages]
@@ -273,7 +276,7 @@ class Exact(Step):
             cavity,
             variance * self._noise,
             self._now.adc_damping,
-            profile[:, None] if self._problem.capture.site else None,
+            profile[:, None] if len(self._mixing) > 1 else None,
         )
 
     def _ask_adcs(

@@ -1,6 +1,5 @@
 """A trained stack as users get it: it warns outside its training ranges, and a frame on which it fails is redone."""
 
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -33,6 +32,8 @@ TOLERANCE, _GOOD_START, _ROUGH_START = 5e-4, 0.005, 0.1
 _SUSPECT = 2.0
 # A device stands out of the residual if its matched filter has this many times the power of the median device's.
 _STANDS_OUT = 4.0
+# Covariance layers that change the logarithm of the channels' energy by this much have diverged or collapsed.
+_DIVERGED = 0.45
 # With more devices than this to a pilot symbol, log ratios may be sure and wrong.
 _CROWDED = 1.5
 
@@ -110,10 +111,9 @@ class Guarded(Stack):
         estimate: Any = capture.start or self._detected(problem)
         if capture.draft:
             return estimate
-        first = next(layers := self.network.refining(problem, estimate))
-        last = [first, *deque(layers, maxlen=1)][-1]
-        refined = replace(last.estimate(), redone=estimate.redone)
-        sound = (energy(last.x) <= 2 * energy(first.previous)) & ~estimate.redone  # or the layers have diverged
+        layers = list(self.network.refining(problem, estimate))
+        refined = replace(layers[-1].estimate(), redone=estimate.redone)
+        sound = ((energy(layers[-1].x) / energy(layers[0].previous)).log().abs() < _DIVERGED) & ~estimate.redone
         refined = refined if sound.all() else patched(estimate, sound, refined.select(sound))
         if gains is not None:
             refined.channels[:, gains == 0] = 0
