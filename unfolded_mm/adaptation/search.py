@@ -122,6 +122,8 @@ def _selected(judge: Judge, best: Trial, hypotheses: Sequence[Hypothesis], shown
                 break
             gain, error = advantage(score(trial), score(best))
             needed = sum(each.sigmas for each in trial.model) - sum(each.sigmas for each in best.model)
+            # Screens are less sure behind a site's prior, so there every impairment has to gain.
+            needed = max(needed, 1) if best.draft.capture.site else needed
             # One frame's hidden symbols show little, so more rests on the screens.
             needed -= best.capture.frames == 1 and not finished
             error += _SLIGHT * float(best.draft.leverage.mean()) * (not finished)

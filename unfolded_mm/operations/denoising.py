@@ -10,7 +10,6 @@ rho g + log(1 - g); their sum, less epsilon each, is the device's. The ``Denoise
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -92,10 +91,6 @@ class Denoising:
         correction = _MOST_CORRECTION * torch.tanh(correction / _MOST_CORRECTION)
         return Judgement(logit, adapting, llr + pooling.mean(correction))
 
-    @cached_property
-    def _taper(self) -> Tensor:
-        return self.grid.taper(torch.empty(0, dtype=torch.float64, device="cpu"))
-
     def _smoothed(self, entries: Tensor, which: slice) -> Tensor:
         if self.smoother is None:
             return entries.expand(-1, len(KERNEL_WIDTHS[which]), -1, -1)
@@ -104,7 +99,7 @@ class Denoising:
     def _entry_features(self, y: Tensor, u: Tensor, precision: Tensor, rho: Tensor, smoothed: Tensor) -> Tensor:
         """Log powers over the noise, [F K, features, G]."""
         # Seen through a taper, strong rays stay out of the empty angles.
-        tapered = abs2(self.grid.analyse(self.grid.synthesise(to_complex(u)) * self._taper.to(u)))[:, None]
+        tapered = abs2(self.grid.analyse(self.grid.synthesise(to_complex(u)) * self.grid.taper(u)))[:, None]
         relative_noise = (precision.mean(-1, keepdim=True) / precision).expand_as(rho)
         powers = rho, tapered * precision, power(y).mul_(precision), relative_noise, smoothed
         # The last two places are for the tapered logarithm, smoothed.
