@@ -43,7 +43,7 @@ class Site:
     @cached_property
     def pooled(self) -> "Site":
         """With ``covariance`` as its one component."""
-        return Site.of(self.covariance)
+        return self if len(self.weights) == 1 else Site.of(self.covariance)
 
     def serves(self, antennas: int, samples: int) -> bool:
         """Whether it is of use for so many ``antennas``, with so many ``samples`` each."""
